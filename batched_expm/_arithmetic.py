@@ -1,0 +1,172 @@
+"""What the methods compute with: an array namespace, and the few things it leaves open.
+
+Every array is a stack with two trailing axes, and batch axes broadcast. A number per page has the
+shape (..., 1, 1). Counts and exponents are whole numbers held in the real floating dtype.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ._precision import DOUBLE, SINGLE, Precision
+
+Array: TypeAlias = Any
+Arrays: TypeAlias = tuple[Array, ...]
+Step: TypeAlias = Callable[..., Arrays]
+
+
+def batch_shape(*stacks: Array) -> tuple[int, ...]:
+    """The batch axes that stacks broadcast to. `None` stands for an absent operand."""
+    batch: tuple[int, ...] = ()
+    for stack in stacks:
+        if stack is not None:
+            other = tuple(stack.shape[:-2])
+            if len(other) > len(batch):
+                batch, other = other, batch
+            lead = len(batch) - len(other)
+            pairs = zip(batch[lead:], other, strict=True)
+            batch = batch[:lead] + tuple([j if i == 1 else i for i, j in pairs])
+    return batch
+
+
+class Arithmetic:
+    """Array API arithmetic on one device. Backends override what their library does better.
+
+    `on_host` says that values are cheap to read. Otherwise only `repeat` reads one, once.
+    """
+
+    def __init__(self, xp: Any, device: Any = None, on_host: bool = True) -> None:
+        self.xp = xp
+        self.device = device
+        self.on_host = on_host
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """The product at the full precision of the dtype, whatever the library's settings."""
+        return self.xp.matmul(a, b)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        """a^-1 b for finite a. A singular page gives a non-finite page, not an exception."""
+        xp = self.xp
+        singular = (xp.linalg.slogdet(a)[0] == 0)[..., None, None]
+        return self.spoil(singular, xp.linalg.solve(xp.where(singular, self.eye(a), a), b))
+
+    def power_of_two(self, k: Array) -> Array:
+        """Exactly 2^k, for k in the range of normal numbers."""
+        return 2.0**k
+
+    def detach(self, x: Array) -> Array:
+        """x as a constant for automatic differentiation."""
+        return x
+
+    def maybe(self, mask: Array) -> bool:
+        """False only if no entry is set, so that work which no page needs can be skipped."""
+        return not self.on_host or bool(self.xp.any(mask))
+
+    def iterate(self, times: int, step: Step, state: Arrays) -> Arrays:
+        """Apply `state = step(*state)` a fixed number of times."""
+        for _ in range(times):
+            state = step(*state)
+        return state
+
+    def repeat(self, counts: Array, step: Step, state: Arrays) -> Arrays:
+        """The masked loop: apply `state = step(*state)` to each page `counts` times."""
+        batch = batch_shape(counts, *state)
+        state = tuple(self.spread(x, batch) for x in state)
+        most = int(self.xp.max(counts))
+        if self.on_host and most > 0:
+            if bool(self.xp.all(counts == most)):
+                return self.iterate(most, step, state)
+            return self._repeat_sorted(self.spread(counts, batch), most, step, state)
+        for done in range(most):
+            state = self.masked(counts > done, step, state)
+        return state
+
+    def masked(self, active: Array, step: Step, state: Arrays) -> Arrays:
+        """One step of the active pages. The others go in as zeros, so they cannot overflow."""
+        xp = self.xp
+        stepped = step(*(xp.where(active, x, self.number(0, x)) for x in state))
+        return tuple(xp.where(active, new, old) for new, old in zip(stepped, state, strict=True))
+
+    def _repeat_sorted(self, counts: Array, most: int, step: Step, state: Arrays) -> Arrays:
+        """Sort the pages by count, so that those still at work are a slice."""
+        xp = self.xp
+        counts = xp.reshape(counts, (-1,))
+        order = xp.argsort(counts)
+        live = tuple(self.take(xp.reshape(x, (-1, *x.shape[-2:])), order) for x in state)
+        finished, retired = [], 0
+        for done in range(most):
+            leaving = int(xp.count_nonzero(counts <= done)) - retired
+            if leaving:
+                # Copied, since a slice would keep the whole of this step's state alive.
+                finished.append([xp.asarray(x[:leaving, ...], copy=True) for x in live])
+                live = tuple(x[leaving:, ...] for x in live)
+                retired += leaving
+            live = step(*live)
+        back = xp.argsort(order)
+        return tuple(
+            xp.reshape(self.take(xp.concat(parts), back), x.shape)
+            for x, *parts in zip(state, *finished, live, strict=True)
+        )
+
+    def take(self, pages: Array, indices: Array) -> Array:
+        return self.xp.take(pages, indices, axis=0)
+
+    def concat(self, parts: list[Array], axis: int) -> Array:
+        return self.xp.concat(parts, axis=axis)
+
+    def spread(self, x: Array, batch: tuple[int, ...]) -> Array:
+        """A view of x with the given batch axes."""
+        shape = (*batch, *x.shape[-2:])
+        return x if tuple(x.shape) == shape else self.xp.broadcast_to(x, shape)
+
+    def is_complex(self, x: Array) -> bool:
+        return bool(x.dtype == self.xp.complex64 or x.dtype == self.xp.complex128)
+
+    def precision(self, x: Array) -> Precision:
+        return SINGLE if x.dtype == self.xp.float32 or x.dtype == self.xp.complex64 else DOUBLE
+
+    def real(self, x: Array) -> Array:
+        return self.xp.real(x) if self.is_complex(x) else x
+
+    def conj(self, x: Array) -> Array:
+        return self.xp.conj(x) if self.is_complex(x) else x
+
+    def adjoint(self, x: Array) -> Array:
+        return self.xp.matrix_transpose(self.conj(x))
+
+    def hermitian(self, x: Array) -> Array:
+        """The Hermitian part, exactly Hermitian. Halving first keeps the sum in range."""
+        half = x * 0.5
+        return half + self.adjoint(half)
+
+    def cast(self, x: Array, like: Array) -> Array:
+        return x if x.dtype == like.dtype else self.xp.astype(x, like.dtype)
+
+    def number(self, value: complex, like: Array) -> Array:
+        return self.xp.full((), value, dtype=like.dtype, device=self.device)
+
+    def table(self, values: Any, like: Array) -> Array:
+        return self.xp.asarray(np.asarray(values).tolist(), dtype=like.dtype, device=self.device)
+
+    def eye(self, like: Array) -> Array:
+        return self.xp.eye(like.shape[-2], dtype=like.dtype, device=self.device)
+
+    def at_least(self, x: Array, bound: float) -> Array:
+        return self.xp.maximum(x, self.number(bound, x))
+
+    def at_most(self, x: Array, bound: float) -> Array:
+        return self.xp.minimum(x, self.number(bound, x))
+
+    def total(self, x: Array) -> Array:
+        """The sum of each page's entries."""
+        return self.xp.sum(x, axis=(-2, -1), keepdims=True)
+
+    def non_finite(self, x: Array) -> Array:
+        """Which pages hold a NaN or an infinity."""
+        return self.xp.isnan(self.total(x * 0))
+
+    def spoil(self, mask: Array, x: Array) -> Array:
+        """x with the masked pages all NaN."""
+        nan = complex(np.nan, np.nan) if self.is_complex(x) else np.nan
+        return self.xp.where(mask, self.number(nan, x), x)

@@ -1,0 +1,1 @@
+"""The mathematics, in array API code alone."""

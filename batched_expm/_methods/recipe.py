@@ -1,0 +1,79 @@
+"""The numbers that steer the default method, in the portable engine and in the kernels alike."""
+
+from functools import lru_cache
+from math import log2
+from typing import NamedTuple
+
+from .. import _tables
+from .._precision import Precision
+from .thresholds import series_degree, threshold
+
+# The page is shifted by its mean eigenvalue mu where |A - mu I| <= CLUSTER |mu|. No eigenvalue is
+# then slow beside mu, and a slow one would lose digits to the shift.
+CLUSTER = 0.75
+# Above this argument the companions' series, summed as they stand, start to cancel.
+_SERIES_LIMIT = 1.0
+# The longest chain of integrators whose every entry of Qd gets the full series.
+_LONGEST_CHAIN = 12
+# A state is driven by noise of its own if its entry of Q is at least this share of the largest.
+DRIVEN = 2.0**-6
+
+
+class Scheme(NamedTuple):
+    """T_m(X) - I = X + (C + gZ + (B + Z)(D + Z)), where Z = PQ.
+
+    `rows` holds P, Q, B, D and C as coefficients of X, X^2, X^3 and X^6, of which the first
+    `powers` are in use. Degree 4 has no Z. X is added last, so that it is rounded only once.
+    """
+
+    degree: int
+    products: int
+    powers: int
+    g: float
+    rows: tuple[tuple[float, ...], ...]
+    log_threshold: float
+
+    @property
+    def nested(self) -> bool:
+        return self.products > self.powers
+
+
+class Recipe(NamedTuple):
+    """Schemes by rising degree; only the last is ever followed by squarings."""
+
+    schemes: tuple[Scheme, ...]
+    reach: int
+    shifts: bool
+    series_degree: int
+
+
+def chain_degree(n: int) -> int:
+    """How many orders later than the largest the smallest entry of Qd can start."""
+    return 2 * (min(n, _LONGEST_CHAIN) - 1)
+
+
+@lru_cache(maxsize=256)
+def recipe_for(kind: str, precision: Precision, tol: float | None) -> Recipe:
+    bound = "derivative" if kind == "frechet" else "relative"
+    has_series = kind in ("phi", "hold", "noise")
+    tol = precision.tolerance(tol)
+    schemes = []
+    for degree, (products, powers, g, rows) in _tables.SCHEMES.items():
+        if tol == precision.roundoff:
+            theta = _tables.THRESHOLDS[bound][precision.name][degree]
+        else:
+            theta = threshold(bound, degree, tol)
+        if degree <= _tables.TOP_DEGREE[precision.name]:
+            theta = min(theta, _SERIES_LIMIT) if has_series else theta
+            schemes.append(Scheme(degree, products, powers, g, rows, log2(theta)))
+    # A product more must buy about a halving of the scaling. Degree 12 stays, because from there
+    # on the cube is at hand to judge a non-normal page by.
+    while schemes[-1].degree > 12 and schemes[-1].log_threshold < schemes[-2].log_threshold + 1:
+        schemes.pop()
+    top = schemes[-1]
+    reach = precision.reach(6 if top.powers == 4 else 3)
+    if not has_series:
+        return Recipe(tuple(schemes), reach, kind != "expm1", 0)
+    # Sampled systems always get the top degree, for the sake of their small entries.
+    size = 2**top.log_threshold * (2 if kind == "noise" else 1)
+    return Recipe((top,), reach, False, series_degree(size, tol))

@@ -1,0 +1,119 @@
+"""Norms and exact scalings that neither overflow nor underflow. Sizes are base-2 logarithms."""
+
+from typing import NamedTuple
+
+from .._arithmetic import Arithmetic, Array
+
+
+class Choices(NamedTuple):
+    """What a method decides for each page; a plain number stands for all pages."""
+
+    order: Array
+    squarings: Array
+    products: Array
+    shift: Array = 0
+
+
+def log2(ops: Arithmetic, x: Array) -> Array:
+    """Finite at 0, where it overestimates."""
+    return ops.xp.log2(ops.at_least(x, 2.0 ** ops.precision(x).min_exponent))
+
+
+def norm_1(ops: Arithmetic, x: Array) -> Array:
+    xp = ops.xp
+    return xp.max(xp.sum(xp.abs(x), axis=-2, keepdims=True), axis=-1, keepdims=True)
+
+
+def norm_frobenius(ops: Arithmetic, x: Array) -> Array:
+    unit, exponent = normalise(ops, x)
+    return ops.xp.sqrt(ops.total(ops.xp.abs(unit) ** 2)) * ops.power_of_two(exponent)
+
+
+def exponent_of(ops: Arithmetic, x: Array) -> Array:
+    """The binary exponent of each page's largest part; 0 for a zero or non-finite page."""
+    xp, x = ops.xp, ops.detach(x)
+    parts = xp.maximum(xp.abs(xp.real(x)), xp.abs(xp.imag(x))) if ops.is_complex(x) else xp.abs(x)
+    top = xp.max(parts, axis=(-2, -1), keepdims=True)
+    top = xp.where((top > 0) & xp.isfinite(top), top, ops.number(1, top))
+    return ops.at_most(xp.floor(log2(ops, top)), ops.precision(x).max_exponent - 1)
+
+
+def normalise(ops: Arithmetic, x: Array) -> tuple[Array, Array]:
+    """(x / 2^e, e), with each page's largest entry about 1."""
+    exponent = exponent_of(ops, x)
+    return x * ops.power_of_two(-exponent), exponent
+
+
+def ldexp(ops: Arithmetic, x: Array, exponent: Array) -> Array:
+    """x 2^exponent, in two factors so that the exponent may leave the dtype's range."""
+    limit = 2 * (ops.precision(x).max_exponent - 1)
+    exponent = ops.at_most(ops.at_least(exponent, -limit), limit)
+    half = ops.xp.floor(exponent * 0.5)
+    return x * ops.power_of_two(half) * ops.power_of_two(exponent - half)
+
+
+class Argument(NamedTuple):
+    """tA as unit * time * 2^exponent, where `unit` has A's batch axes alone.
+
+    Powers of `unit` stay in range and serve every t.
+    """
+
+    unit: Array
+    time: Array
+    exponent: Array
+
+    @classmethod
+    def of(cls, ops: Arithmetic, a: Array, t: Array | None) -> "Argument":
+        unit, exponent = normalise(ops, a)
+        if t is None:
+            return cls(unit, ops.number(1, a), exponent)
+        time, time_exponent = normalise(ops, t)
+        exponent = exponent + time_exponent
+        return cls(unit, time, ops.xp.where(t == 0, ops.number(0, exponent), exponent))
+
+    def size(self, ops: Arithmetic) -> Array:
+        """log2 of |tA| / |unit|."""
+        return log2(ops, ops.xp.abs(self.time)) + self.exponent
+
+    def step(self, ops: Arithmetic, squarings: Array) -> Array:
+        """The number c with tA / 2^squarings = c unit."""
+        return ldexp(ops, self.time, self.exponent - squarings)
+
+    def fewest_squarings(self, ops: Arithmetic, power: int) -> Array:
+        """The least scaling at which powers of `unit` up to this one can be trusted."""
+        return whole(ops, self.size(ops) - ops.precision(self.unit).reach(power))
+
+
+def whole(ops: Arithmetic, squarings: Array) -> Array:
+    """Round a real number of squarings up to one that can be done."""
+    return ops.xp.ceil(ops.at_least(squarings, 0))
+
+
+def mean_eigenvalue(ops: Arithmetic, x: Array) -> Array:
+    """The trace over n."""
+    return ops.xp.sum(ops.xp.linalg.diagonal(x), axis=-1)[..., None, None] / x.shape[-1]
+
+
+class Wide(NamedTuple):
+    """matrix * 2^exponent, for high powers whose norms leave the dtype's range.
+
+    The largest entry sits as high as a product allows, which leaves the most room for the small
+    entries that a graded matrix's later powers are made of.
+    """
+
+    matrix: Array
+    exponent: Array
+
+    @classmethod
+    def of(cls, ops: Arithmetic, x: Array) -> "Wide":
+        exponent = exponent_of(ops, x) - (ops.precision(x).max_exponent - 24) // 2
+        return cls(ldexp(ops, x, -exponent), exponent)
+
+    def times(self, ops: Arithmetic, other: "Wide") -> "Wide":
+        matrix, exponent = Wide.of(ops, ops.matmul(self.matrix, other.matrix))
+        return Wide(matrix, exponent + self.exponent + other.exponent)
+
+    def log_norm(self, ops: Arithmetic, norm: Array) -> Array:
+        """log2 of the whole's norm, given the norm of `matrix`."""
+        vanishing = ops.number(-64 * ops.precision(norm).max_exponent, norm)
+        return ops.xp.where(norm > 0, log2(ops, norm) + self.exponent, vanishing)
