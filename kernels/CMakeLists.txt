@@ -1,0 +1,65 @@
+cmake_minimum_required(VERSION 3.26)
+project(batched_expm LANGUAGES NONE)
+
+option(BATCHED_EXPM_CHECKED "Build under the address and undefined-behaviour sanitizers" OFF)
+
+# The CUDA kernel is compiled on the user's machine at first use, so it ships as source.
+install(
+  FILES cuda.cu companions.h elementary.h exponential.h lane_space.h number.h pipeline.h product.h recipe.h
+  DESTINATION batched_expm/_kernels/source)
+
+include(CheckLanguage)
+if(CMAKE_CXX_COMPILER AND NOT EXISTS "${CMAKE_CXX_COMPILER}")
+  unset(CMAKE_CXX_COMPILER CACHE)
+endif()
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+  find_package(Python COMPONENTS Interpreter Development.SABIModule)
+endif()
+if(WIN32 OR NOT Python_Development.SABIModule_FOUND OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang"
+   OR CMAKE_CXX_COMPILER_VERSION VERSION_LESS 9)
+  message(WARNING "The CPU kernel needs GCC or Clang 9+, POSIX threads and Python's headers. "
+                  "Installing the portable engine alone.")
+  return()
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-strict-aliasing -fno-tree-vectorize)
+
+set(builds baseline)
+set(baseline_flags -DBE_VECTOR_BYTES=16)
+set(avx2_flags -DBE_VECTOR_BYTES=32 -mavx2 -mfma)
+set(avx512_flags -DBE_VECTOR_BYTES=64 -mavx2 -mfma)
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" BE_X86)
+if(BE_X86)
+  list(APPEND builds avx2 avx512)
+  add_compile_definitions(BE_X86)
+endif()
+if(BATCHED_EXPM_CHECKED)
+  add_compile_definitions(BE_CHECKED)
+  add_compile_options(-O1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
+else()
+  list(APPEND avx512_flags -mavx512f -mavx512dq -mavx512vl)
+endif()
+
+# The module stands outside the package, so that a checkout which shadows the package still finds it.
+python_add_library(_batched_expm_cpu MODULE USE_SABI 3.11 WITH_SOABI module.cpp driver.cpp pool.cpp)
+find_package(Threads REQUIRED)
+target_link_libraries(_batched_expm_cpu PRIVATE Threads::Threads)
+foreach(build IN LISTS builds)
+  foreach(real float double)
+    foreach(parts 1 2)
+      set(worker ${build}_${real}_${parts})
+      add_library(${worker} OBJECT worker.cpp)
+      target_compile_options(${worker} PRIVATE ${${build}_flags})
+      target_compile_definitions(${worker} PRIVATE BE_WORKER=${worker} BE_REAL=${real} BE_PARTS=${parts})
+      target_link_libraries(_batched_expm_cpu PRIVATE ${worker})
+    endforeach()
+  endforeach()
+endforeach()
+install(TARGETS _batched_expm_cpu DESTINATION .)

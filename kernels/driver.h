@@ -1,0 +1,33 @@
+// The CPU driver: cuts a broadcast batch into runs of pages and shares them among threads.
+#pragma once
+
+#include <atomic>
+
+#include "job.h"
+
+// A batch axis with each array's byte stride along it, 0 where the array is broadcast.
+struct Axis {
+  std::ptrdiff_t length, stride[job_arrays];
+};
+
+class RunQueue {
+ public:
+  static constexpr int max_axes = 64;
+
+  explicit RunQueue(char* const (&origin)[job_arrays]);
+  // Outermost first, and none empty.
+  void add_axis(const Axis& axis);
+  // Picks the axis that runs lie along, completes the job, and returns the threads worth using.
+  int schedule(Job& job, int number_bytes, bool complex, int thread_limit);
+  bool next(Run& run);
+
+ private:
+  char* origin_[job_arrays];
+  Axis outer_[max_axes], inner_{1, {}};
+  int axes_ = 0;
+  std::ptrdiff_t run_length_ = 1, runs_per_line_ = 1, runs_ = 1;
+  std::atomic<std::ptrdiff_t> taken_{0};
+};
+
+// False if memory ran out.
+bool execute(Worker worker, const Job& job, int threads);

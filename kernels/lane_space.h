@@ -1,0 +1,71 @@
+// Matrices with a page in each lane. With a scalar for the lane, this is a CUDA thread's space.
+#pragma once
+
+#include "product.h"
+
+namespace {
+
+// N is the order where that is fixed at compile time, and 0 otherwise.
+template <class LaneType, int number_parts, int N>
+struct LaneSpace {
+  using Lane = LaneType;
+  using Real = RealOf<Lane>;
+  using Number = NumberOf<Lane, number_parts>;
+  using Cell = Number;
+  static constexpr int parts = number_parts, pages = Traits<Lane>::lanes;
+  static constexpr bool adaptive = false, scalar = N == 1;
+
+  int n;
+
+  BE_INLINE int order() const { return N ? N : n; }
+  BE_INLINE int width(int columns) const { return columns; }
+  BE_INLINE int cells() const { return order() * order(); }
+  // The gap keeps equal entries of different matrices out of one cache set.
+  BE_INLINE int room() const { return cells() + (N ? 0 : 6); }
+  BE_INLINE Number get(const Cell* x, int i, int j) const { return x[i * order() + j]; }
+  BE_INLINE void set(Cell* x, int i, int j, Number value) const { x[i * order() + j] = value; }
+
+  BE_INLINE Lane largest_binade(const Cell* x, int count) const {
+    Lane even = binade(x[count - 1]), odd{};
+    for (int i = 0; i + 1 < count; i += 2)
+      even = larger(even, binade(x[i])), odd = larger(odd, binade(x[i + 1]));
+    return larger(even, odd);
+  }
+
+  BE_INLINE Lane norm(const Cell* x) const {
+    Lane most{};
+    for (int j = 0; j < order(); ++j) {
+      Lane sum = magnitude(x[j]);
+      for (int i = 1; i < order(); ++i) sum += magnitude(get(x, i, j));
+      most = larger(most, sum);
+    }
+    return most;
+  }
+
+  BE_INLINE void adjoint(Cell* out, const Cell* x) const {
+    for (int i = 0; i < order(); ++i)
+      for (int j = 0; j < order(); ++j) set(out, i, j, conjugate(get(x, j, i)));
+  }
+
+  struct Entries {
+    const Cell* x;
+    long stride;
+    BE_INLINE Cell at(int i, int k) const { return x[i * stride + k]; }
+    BE_INLINE Entries from(int i, int k) const { return {x + i * stride + k, stride}; }
+  };
+
+  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns, bool add = false) const {
+    if constexpr (N > 0 && N <= 4) {
+      for (int j = 0; j < columns; ++j)
+        multiply_tile<N, 1>(out + j, columns, Entries{a, N}, b + j, columns, N, add);
+    } else {
+      multiply_blocked(out, columns, Entries{a, order()}, b, order(), add);
+    }
+  }
+
+  BE_INLINE void multiply_add(Cell* out, const Cell* a, const Cell* b, int columns) const {
+    multiply(out, a, b, columns, true);
+  }
+};
+
+}  // namespace
