@@ -1,0 +1,23 @@
+"""The matrix exponential and its integrals, on stacks of NumPy, PyTorch, JAX and CuPy arrays."""
+
+from ._exponential import expm, expm1, phi, plan
+from ._methods.johnson import Johnson
+from ._methods.kallstrom import Kallstrom
+from ._methods.sastre import Sastre
+from ._sampling import cont2discrete, discretize, discretize_noise
+from ._sensitivity import expm_cond, expm_frechet
+
+__all__ = [
+    "Johnson",
+    "Kallstrom",
+    "Sastre",
+    "cont2discrete",
+    "discretize",
+    "discretize_noise",
+    "expm",
+    "expm1",
+    "expm_cond",
+    "expm_frechet",
+    "phi",
+    "plan",
+]

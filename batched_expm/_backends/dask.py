@@ -1,0 +1,68 @@
+"""Dask: stays lazy, and hands each block of pages to the backend of the blocks."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+
+from .._arithmetic import Array, Arrays
+from .._task import Task
+from . import backend_of, default_backend
+from .base import Backend
+
+
+def _on_blocks(function: Callable[..., Arrays], absent: list[bool], *blocks: Array) -> Any:
+    backend = next(filter(None, map(backend_of, blocks)), default_backend())
+    converted = (backend.convert(block, block.dtype.name) for block in blocks)
+    results = function(backend, *[None if gap else next(converted) for gap in absent])
+    return results if len(results) > 1 else results[0]
+
+
+def _evaluate(task: Task, backend: Backend, *operands: Array) -> Arrays:
+    return backend.evaluate(task, *operands)
+
+
+class DaskBackend(Backend):
+    def describe(self, name: str, x: Array) -> tuple[str, bool]:
+        if any(size != size for size in x.shape):
+            raise ValueError(f"{name} has unknown chunk sizes; call {name}.compute_chunk_sizes()")
+        block = type(da.utils.meta_from_array(x))
+        if "Masked" in block.__name__ or "sparse" in block.__module__:
+            raise TypeError(
+                f"{name} has masked or sparse blocks ({block.__name__}); make them dense"
+            )
+        return x.dtype.name, False
+
+    def default_float(self) -> str:
+        return "float64"
+
+    def has_float64(self) -> bool:
+        return True
+
+    def convert(self, x: Any, dtype: str) -> Array:
+        return da.asarray(x).astype(dtype)
+
+    def evaluate(self, task: Task, *operands: Array) -> Arrays:
+        return self.map_pages(partial(_evaluate, task), operands, task.page_shapes(*operands))
+
+    def map_pages(
+        self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]
+    ) -> Arrays:
+        stacks = [x.rechunk({x.ndim - 2: -1, x.ndim - 1: -1}) for x in operands if x is not None]
+        sizes = {f"out{i}{j}": s[j] for i, s in enumerate(shapes) for j in (0, 1)}
+        inputs = ",".join(f"(in{i}0,in{i}1)" for i in range(len(stacks)))
+        outputs = ",".join(f"(out{i}0,out{i}1)" for i in range(len(shapes)))
+        meta = da.utils.meta_from_array(stacks[0])
+        results = da.apply_gufunc(
+            partial(_on_blocks, function, [x is None for x in operands]),
+            f"{inputs}->{outputs}",
+            *stacks,
+            output_sizes=sizes,
+            allow_rechunk=True,
+            meta=(meta,) * len(shapes) if len(shapes) > 1 else meta,
+        )
+        return tuple(results) if len(shapes) > 1 else (results,)
+
+
+DASK = DaskBackend(da, on_host=False)

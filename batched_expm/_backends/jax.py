@@ -1,0 +1,135 @@
+"""JAX: traced loops, full-precision products and the way into the CPU kernel."""
+
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
+
+from .._arithmetic import Array, Arrays, Step, batch_shape
+from .._kernels import cpu
+from .._task import Task
+from .base import Backend
+
+
+class JaxBackend(Backend):
+    """`obstacle` says why the code being built is not for one CPU device, if it is not."""
+
+    chunk_entries = 2**17
+
+    def __init__(self, obstacle: str | None) -> None:
+        super().__init__(jnp, on_host=False)
+        self.obstacle = obstacle
+
+    @property
+    def name(self) -> str:
+        return "jax"
+
+    def describe(self, name: str, x: Array) -> tuple[str, bool]:
+        if not isinstance(x, jax.Array):
+            raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.todense()")
+        return x.dtype.name, jax.typeof(x).weak_type
+
+    def default_float(self) -> str:
+        return jax.dtypes.canonicalize_dtype(np.float64).name
+
+    def has_float64(self) -> bool:
+        return self.default_float() == "float64"
+
+    def convert(self, x: Any, dtype: str) -> Array:
+        if not isinstance(x, jax.Array):
+            return jnp.asarray(np.asarray(x, dtype))
+        return x if x.dtype == dtype and not jax.typeof(x).weak_type else x.astype(dtype)
+
+    def own(self, x: Array) -> Array:
+        return x
+
+    def evaluate(self, task: Task, *operands: Array) -> Arrays:
+        from .jax_primitives import evaluate
+
+        return evaluate(task, operands)
+
+    def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
+        if obstacle := self.obstacle or cpu.obstacle(task, operands):
+            return obstacle
+
+        def call(context: Any, results: list[Any], *buffers: Any) -> None:
+            views = tuple([x if x is None else np.asarray(x) for x in buffers])
+            cpu.run(task, views, tuple([np.asarray(x) for x in results]))
+
+        types = [jax.ShapeDtypeStruct(s, operands[0].dtype) for s in cpu.shapes(task, operands)]
+        return tuple(buffer_callback(call, types)(*operands))
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        batch = batch_shape(a, b)
+        with jax.default_matmul_precision("highest"):
+            return jnp.linalg.solve(self.spread(a, batch), self.spread(b, batch))
+
+    def power_of_two(self, k: Array) -> Array:
+        # XLA's exp2 is not exact.
+        precision = self.precision(k)
+        bits = k.astype(f"int{8 * k.dtype.itemsize}") + precision.max_exponent
+        return lax.bitcast_convert_type(bits << (precision.digits - 1), k.dtype)
+
+    def detach(self, x: Array) -> Array:
+        return lax.stop_gradient(x)
+
+    def iterate(self, times: int, step: Step, state: Arrays) -> Arrays:
+        after = jax.eval_shape(step, *state)
+        state = tuple(jnp.broadcast_to(x, y.shape) for x, y in zip(state, after, strict=True))
+        return lax.fori_loop(0, times, lambda _, state: step(*state), state)
+
+    def repeat(self, counts: Array, step: Step, state: Arrays) -> Arrays:
+        batch = batch_shape(counts, *state)
+        state = tuple(self.spread(x, batch) for x in state)
+
+        def body(done: Array, state: Arrays) -> Arrays:
+            return self.masked(counts > done.astype(counts.dtype), step, state)
+
+        return lax.fori_loop(jnp.int32(0), jnp.max(counts).astype(jnp.int32), body, state)
+
+    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
+        """Loop along the longest batch axis. A short last chunk overlaps the one before."""
+        batch, pages = batch_shape(*operands), max(1, self.chunk_entries // entries)
+        if self.obstacle or prod(batch) <= pages:
+            return function(*operands)
+        length = max(batch)
+        axis = batch.index(length) - len(batch) - 2
+        chunks = -(-length // max(1, pages * length // prod(batch)))
+        size = -(-length // chunks)
+
+        def cut(x: Array | None, start: Array) -> Array | None:
+            if x is None or x.ndim < -axis or x.shape[axis] == 1:
+                return x
+            return lax.dynamic_slice_in_dim(x, start, size, x.ndim + axis)
+
+        @jax.jit  # so that finding the shapes and building the loop share one trace
+        def chunk(*parts: Array) -> Arrays:
+            return self.in_chunks(function, parts, entries)
+
+        def body(i: Array, results: Arrays) -> Arrays:
+            start = jnp.minimum(i * size, length - size)
+            pairs = zip(results, chunk(*(cut(x, start) for x in operands)), strict=True)
+            return tuple(
+                lax.dynamic_update_slice_in_dim(x, y, start, x.ndim + axis) for x, y in pairs
+            )
+
+        parts = jax.eval_shape(chunk, *(cut(x, 0) for x in operands))
+        results = tuple(jnp.zeros((*batch, *x.shape[-2:]), x.dtype) for x in parts)
+        return lax.fori_loop(0, chunks, body, results)
+
+    def map_pages(
+        self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]
+    ) -> Arrays:
+        alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
+        return function(JaxBackend(None) if alone else self, *operands)
+
+
+JAX = JaxBackend("the device is not known yet")

@@ -1,0 +1,138 @@
+"""JAX: tasks as primitives, since JAX cannot reverse the masked loop.
+
+`evaluate` is a task. Its derivative is `tangent`, which is linear in its later arguments and has
+the task's adjoint as its transpose. Both take `present`, which says where each argument goes
+among the operands and then their tangents; the other places hold None.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .._arithmetic import Array, Arrays
+from .._derivatives import Rules
+from .._task import Task
+from .jax import JAX, JaxBackend
+
+Present = tuple[bool, ...]
+_evaluate_p = Primitive("batched_expm")
+_tangent_p = Primitive("batched_expm_tangent")
+
+
+def _bind(primitive: Primitive, task: Task, places: Sequence[Array | None]) -> list[Array]:
+    present = tuple(x is not None for x in places)
+    return primitive.bind(*(x for x in places if x is not None), task=task, present=present)
+
+
+def _places(arguments: Sequence[Array], present: Present) -> Arrays:
+    given = iter(arguments)
+    return tuple(next(given) if there else None for there in present)
+
+
+@partial(jax.jit, static_argnums=0)
+def evaluate(task: Task, operands: Arrays) -> Arrays:
+    return tuple(_bind(_evaluate_p, task, operands))
+
+
+def _result_types(halves: int, *types: Any, task: Task, present: Present) -> list[Any]:
+    """Each result is laid out over devices as an elementwise function of the arguments would be."""
+
+    def results(*arguments: Array) -> list[Array]:
+        pages = sum(jnp.sum(x, axis=(-2, -1), keepdims=True) for x in arguments)
+        operands = _places(arguments, present)[: len(present) // halves]
+        return [pages + jnp.zeros(shape, types[0].dtype) for shape in task.page_shapes(*operands)]
+
+    return jax.make_jaxpr(results)(*types).out_avals
+
+
+def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, present: Present) -> Any:
+    """Only now is it known where the code will run."""
+    obstacle = None
+    if tuple(ctx.module_context.platforms) != ("cpu",):
+        obstacle = "JAX arrays reach it on the CPU only"
+    elif getattr(ctx.module_context.axis_context, "num_devices", 0) != 1:
+        obstacle = "JAX arrays that are spread over devices have none"
+    elif getattr(ctx.module_context.lowering_parameters, "for_export", False):
+        obstacle = "exported JAX code cannot call it"
+
+    def compute(*arguments: Array) -> Arrays:
+        return JaxBackend(obstacle).compute(task, *_places(arguments, present))
+
+    return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
+
+
+def _tangent(*arguments: Array, task: Task, present: Present) -> list[Array]:
+    places, half = _places(arguments, present), len(present) // 2
+    return list(Rules(JAX, JAX.evaluate, task, places[:half]).tangent(*places[half:]))
+
+
+def _evaluate_jvp(arguments: Arrays, tangents: Arrays, *, task: Task, present: Present) -> Any:
+    operands = _places(arguments, present)
+    moving = _places([None if type(x) is ad.Zero else x for x in tangents], present)
+    return _bind(_evaluate_p, task, operands), _bind(_tangent_p, task, operands + moving)
+
+
+def _tangent_jvp(arguments: Arrays, tangents: Arrays, **parameters: Any) -> Any:
+    moving = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero]
+
+    def function(*moved: Array) -> list[Array]:
+        replaced = dict(enumerate(arguments)) | dict(zip(moving, moved, strict=True))
+        return _tangent(*replaced.values(), **parameters)
+
+    found = jax.jvp(function, [arguments[i] for i in moving], [tangents[i] for i in moving])[1]
+    # The value goes through the primitive again, so that it can still be transposed.
+    return _tangent_p.bind(*arguments, **parameters), found
+
+
+def _transpose(cotangents: Arrays, *arguments: Array, task: Task, present: Present) -> list[Any]:
+    """JAX transposes without conjugating."""
+    places, half = _places(arguments, present), len(present) // 2
+    wanted = [x.aval.shape if ad.is_undefined_primal(x) else None for x in places[half:]]
+    conjugates = [None if type(g) is ad.Zero else JAX.conj(g) for g in cotangents]
+    found = Rules(JAX, JAX.evaluate, task, places[:half]).adjoint(wanted, *conjugates)
+    gradients = [None] * half + [g if g is None else JAX.conj(g) for g in found]
+    return [g for g, there in zip(gradients, present, strict=True) if there]
+
+
+def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **parameters: Any) -> Any:
+    """The mapped axis becomes the first batch axis."""
+    pairs = list(zip(arguments, axes, strict=True))
+    rank = max(x.ndim - (axis is not None) for x, axis in pairs)
+    moved = [
+        x
+        if axis is None
+        else jnp.expand_dims(jnp.moveaxis(x, axis, 0), range(1, rank + 2 - x.ndim))
+        for x, axis in pairs
+    ]
+    results = primitive.bind(*moved, **parameters)
+    return results, [0] * len(results)
+
+
+def _register(primitive: Primitive, types: Callable[..., Any], lower: Any, jvp: Any) -> None:
+    compiled = jax.jit(primitive.bind, static_argnames=("task", "present"))
+
+    def run(*arguments: Array, **parameters: Any) -> Any:
+        with jax.disable_jit(False):
+            return compiled(*arguments, **parameters)
+
+    primitive.multiple_results = True
+    primitive.def_impl(run)
+    primitive.def_abstract_eval(types)
+    mlir.register_lowering(primitive, lower)
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = partial(_batch, primitive)
+
+
+_register(_evaluate_p, partial(_result_types, 1), _lower_evaluate, _evaluate_jvp)
+_register(
+    _tangent_p,
+    partial(_result_types, 2),
+    mlir.lower_fun(_tangent, multiple_results=True),
+    _tangent_jvp,
+)
+ad.primitive_transposes[_tangent_p] = _transpose

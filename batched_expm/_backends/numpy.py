@@ -1,0 +1,46 @@
+"""NumPy."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arithmetic import Array, Arrays
+from .._kernels import cpu
+from .._task import Task
+from .base import Backend
+
+# `dtype.name` takes longer than a small exponential does.
+_NAMES = {np.dtype(name): name for name in ("float32", "float64", "complex64", "complex128")}
+
+
+class NumpyBackend(Backend):
+    def describe(self, name: str, x: Array) -> tuple[str, bool]:
+        return _NAMES.get(x.dtype) or x.dtype.name, False
+
+    def default_float(self) -> str:
+        return "float64"
+
+    def has_float64(self) -> bool:
+        return True
+
+    def convert(self, x: Any, dtype: str) -> Array:
+        x = np.asarray(x, dtype)
+        return x if x.flags.aligned else x.copy()
+
+    def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
+        return cpu.obstacle(task, operands) or cpu.run(task, operands)
+
+    def own(self, x: Array) -> Array:
+        return np.require(x, requirements="CW")
+
+    def power_of_two(self, k: Array) -> Array:
+        return np.ldexp(np.ones_like(k), k.astype(np.intc))
+
+    def solve(self, a: Array, b: Array) -> Array:
+        try:
+            return np.linalg.solve(a, b)
+        except np.linalg.LinAlgError:
+            return super().solve(a, b)
+
+
+NUMPY = NumpyBackend(np)

@@ -1,0 +1,167 @@
+"""The exponential and its close relatives."""
+
+from functools import partial
+from math import factorial
+from numbers import Integral
+from typing import NamedTuple
+
+from . import _portable
+from ._arithmetic import Array, Arrays, batch_shape
+from ._backends.base import Backend
+from ._inputs import gather
+from ._task import Method, Task, checked_task
+
+
+class Plan(NamedTuple):
+    """The portable engine's choices, each an array with the stack's batch shape."""
+
+    order: Array
+    squarings: Array
+    products: Array
+    shift: Array
+
+
+def expm(
+    A: Array,
+    t: Array | None = None,
+    *,
+    method: str | Method = "auto",
+    tol: float | None = None,
+    engine: str = "auto",
+) -> Array:
+    """The matrix exponential exp(tA) of each page of a stack.
+
+    Parameters
+    ----------
+    A : array_like, shape (..., n, n)
+        Real or complex. A page that holds a NaN or an infinity gives a page of NaN.
+    t : scalar or array_like, optional
+        Broadcasts against the batch axes of `A`. May be zero, negative or complex.
+    method : {"auto", "kallstrom", "sastre", "johnson"}, Kallstrom, Sastre or Johnson
+        The default is the fastest and the most accurate, and the only one with kernels.
+    tol : float, optional
+        The truncation error allowed, by default the unit roundoff. It bounds the relative
+        backward error, or in Johnson's method the forward error.
+    engine : {"auto", "portable", "kernel"}
+        Array API code, compiled code (or an error that says why there is none), or the faster.
+
+    Returns
+    -------
+    array, shape (..., n, n)
+        Of the library, device and precision of the input.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.expm([[0, 1], [0, 0]], [1, 2.5]).tolist()
+    [[[1.0, 1.0], [0.0, 1.0]], [[1.0, 2.5], [0.0, 1.0]]]
+    """
+    task = checked_task("expm", method, tol, engine)
+    return gather(A=A, t=t).evaluate(task)[0]
+
+
+def expm1(
+    A: Array, t: Array | None = None, *, tol: float | None = None, engine: str = "auto"
+) -> Array:
+    """exp(tA) - I, accurate also where tA is small. The arguments are those of `expm`.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.expm1([[1e-20]])
+    array([[1.e-20]])
+    """
+    task = checked_task("expm1", "auto", tol, engine)
+    return gather(A=A, t=t).evaluate(task)[0]
+
+
+def phi(
+    A: Array,
+    t: Array | None = None,
+    *,
+    k: int = 1,
+    method: str | Method = "auto",
+    tol: float | None = None,
+    engine: str = "auto",
+) -> Array:
+    """phi_k(tA), the sum of (tA)^j / (j + k)! over j >= 0. `A` may be singular.
+
+    Parameters
+    ----------
+    k : int
+        At least 0. phi_0 is the exponential, and t phi_1(tA) its integral over [0, t].
+    method : {"auto", "kallstrom"} or Kallstrom
+        Källström's method (COSA) needs k = 1.
+    A, t, tol, engine
+        As in `expm`.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.phi([[0, 3], [0, 0]], k=2)
+    array([[0.5, 0.5],
+           [0. , 0.5]])
+    """
+    if isinstance(k, bool) or not isinstance(k, (int, Integral)):
+        raise TypeError(f"k must be an integer, got {k!r}")
+    if k < 0:
+        raise ValueError(f"k must be at least 0, got {k}")
+    k = int(k)
+    task = checked_task("phi" if k else "expm", method, tol, engine, k or 1)
+    inputs = gather(A=A, t=t)
+    (result,) = inputs.backend.evaluate(task, *inputs.operands)
+    # k! itself may be out of range where the result is not.
+    divisor = factorial(k)
+    while divisor >= 2**126:
+        result, divisor = result * 2.0**-64, divisor >> 64
+    return inputs.finish(result / float(divisor) if k > 1 else result)
+
+
+def _plan_pages(task: Task, backend: Backend, a: Array, t: Array | None) -> Arrays:
+    batch = batch_shape(a, t)
+    if 0 in batch or a.shape[-1] == 0:
+        return (backend.xp.zeros((*batch, 1, 1), dtype=a.dtype, device=backend.device),) * 4
+    entries = _portable.scratch_entries(task, a, t)
+    return backend.in_chunks(partial(_portable.plan, task, backend), (a, t), entries)
+
+
+def plan(
+    A: Array,
+    t: Array | None = None,
+    *,
+    method: str | Method = "auto",
+    tol: float | None = None,
+    function: str = "expm",
+) -> Plan:
+    """The choices that the portable engine makes for each page, without the evaluation.
+
+    Parameters
+    ----------
+    function : {"expm", "phi"}
+        Whether to plan `expm`, or `phi` with k = 1.
+    A, t, method, tol
+        As in `expm`.
+
+    Returns
+    -------
+    order, squarings, products : integer arrays, shape (...)
+        The degree of the approximant, the number of squarings, and the matrix products of both.
+        As in the papers, a product that only yields a norm is not counted, nor is a solve.
+    shift : array, shape (...)
+        The multiple of I that is taken off tA.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.plan([[0, 1], [-1, 0]], [0.01, 100]).squarings
+    array([0, 7])
+    """
+    if function not in ("expm", "phi"):
+        raise ValueError(f"function must be 'expm' or 'phi'; got {function!r}")
+    task = checked_task(function, method, tol, "portable")
+    backend, operands, _ = gather(A=A, t=t)
+    operands = tuple(x if x is None else backend.detach(x) for x in operands)
+    *counts, shift = backend.map_pages(partial(_plan_pages, task), operands, [(1, 1)] * 4)
+    integer = "int64" if backend.has_float64() else "int32"
+    order, squarings, products = (backend.convert(backend.real(x), integer) for x in counts)
+    return Plan(*(x[..., 0, 0] for x in (order, squarings, products, shift)))

@@ -1,0 +1,166 @@
+"""From what users pass to stacks of one backend and dtype, or to an error that says why not."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._arithmetic import Array, Arrays, batch_shape
+from ._backends import backend_of, default_backend
+from ._backends.base import Backend
+from ._task import Task
+
+_BITS = {
+    "float16": 16,
+    "bfloat16": 16,
+    "float32": 32,
+    "complex64": 32,
+    "float64": 64,
+    "complex128": 64,
+}
+_TIMES = ("t", "dt")
+
+
+class _Value(NamedTuple):
+    """One argument. A weak one, such as a Python number or a list, yields to arrays' precision."""
+
+    name: str
+    data: Any
+    backend: Backend | None
+    dtype: str
+    weak: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(getattr(self.data, "shape", ()))
+
+
+class Inputs(NamedTuple):
+    """Operands in the working dtype, with a time as a stack of 1 x 1 pages."""
+
+    backend: Backend
+    operands: Arrays
+    half: str | None
+
+    def finish(self, result: Array) -> Array:
+        """Round a result to the precision that came in."""
+        return result if self.half is None else self.backend.convert(result, self.half)
+
+    def evaluate(self, task: Task) -> Arrays:
+        results = self.backend.evaluate(task, *self.operands)
+        return results if self.half is None else tuple([self.finish(x) for x in results])
+
+
+def _as_numpy(name: str, data: Any) -> Array:
+    if isinstance(data, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array; give the masked entries values with .filled()")
+    if type(data).__module__.startswith(("scipy.sparse", "cupyx.scipy.sparse", "sparse.")):
+        raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.toarray()")
+    try:
+        return np.asarray(data)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} (a {type(data).__name__}) does not make an array: {error}. "
+            "Pass one array, or nested lists of numbers with equal lengths"
+        ) from error
+
+
+def _admit(name: str, data: Any) -> _Value:
+    if isinstance(data, (int, float, complex)):
+        kind = "float64" if isinstance(data, float) else "int64"
+        return _Value(name, data, None, "complex128" if isinstance(data, complex) else kind, True)
+    backend = backend_of(data)
+    if backend is None:
+        weak = isinstance(data, (list, tuple, range))
+        data = data if type(data) is np.ndarray else _as_numpy(name, data)
+        dtype = default_backend().describe(name, data)[0]
+    else:
+        dtype, weak = backend.describe(name, data)
+    if dtype not in _BITS and not dtype.startswith(("int", "uint", "bool")):
+        raise TypeError(
+            f"{name} has dtype {data.dtype}, which is not supported; "
+            "convert it to float32, float64, complex64 or complex128"
+        )
+    return _Value(name, data, backend, dtype, weak)
+
+
+def _common_backend(values: list[_Value]) -> Backend:
+    backend, owner = None, ""
+    for value in values:
+        if value.backend is None:
+            continue
+        if backend is None:
+            backend, owner = value.backend, value.name
+        elif value.backend.name != backend.name:
+            raise TypeError(
+                f"{owner} is a {backend.name} array and {value.name} a {value.backend.name} array; "
+                "convert one, so that all come from one framework"
+            )
+        elif value.backend.device != backend.device:
+            raise ValueError(
+                f"{owner} is on device {backend.device} and {value.name} on "
+                f"{value.backend.device}; move them to one device"
+            )
+    return backend or default_backend()
+
+
+def _common_dtype(values: list[_Value], backend: Backend) -> tuple[str, str | None]:
+    """The working dtype, and the half precision to round to, if any."""
+    floats = [value.dtype for value in values if value.dtype in _BITS and not value.weak]
+    floats = floats or [backend.default_float()]
+    bits = max([_BITS[dtype] for dtype in floats])
+    wide = bits == 64 and backend.has_float64()
+    if any(value.dtype.startswith("complex") for value in values):
+        return "complex128" if wide else "complex64", None
+    one_half = bits == 16 and len(set(floats)) == 1
+    return "float64" if wide else "float32", floats[0] if one_half else None
+
+
+def _check_shapes(values: list[_Value]) -> None:
+    a = values[0].shape
+    if len(a) < 2 or a[-1] != a[-2]:
+        raise ValueError(f"A must be square or a stack (..., n, n) of square pages; got shape {a}")
+    n = a[-1]
+    for value in values[1:]:
+        name, shape = value.name, value.shape
+        if name in _TIMES or (name == "D" and not shape):
+            continue
+        rows, columns = {"B": (n, "r"), "C": ("p", n)}.get(name, (n, n))
+        if name == "D":
+            rows, columns = values[-2].shape[-2], values[-3].shape[-1]
+        if len(shape) < 2 or rows not in ("p", shape[-2]) or columns not in ("r", shape[-1]):
+            raise ValueError(
+                f"{name} must have shape (..., {rows}, {columns}) to go with A of shape {a}; "
+                f"got shape {shape}"
+            )
+
+
+def _check_broadcast(values: list[_Value], stacks: list[Array]) -> None:
+    batch = batch_shape(*stacks)
+    for stack in stacks:
+        for size, common in zip(stack.shape[:-2][::-1], batch[::-1], strict=False):
+            if size != 1 and size != common:
+                shapes = ", ".join([f"{value.name} {value.shape}" for value in values])
+                raise ValueError(
+                    f"the batch axes do not broadcast: got shapes {shapes}. A matrix's batch "
+                    "axes are all but its last two, and a time has batch axes only"
+                )
+
+
+def gather(**arguments: Any) -> Inputs:
+    """Check and convert arguments, named as users know them. A comes first, and the time second."""
+    given = [(name, data) for name, data in arguments.items() if data is not None or name != "t"]
+    values = [_admit(name, data) for name, data in given]
+    _check_shapes(values)
+    backend = _common_backend(values)
+    dtype, half = _common_dtype(values, backend)
+    stacks = []
+    for value in values:
+        if value.name == "dt" and value.dtype.startswith("complex"):
+            raise TypeError(f"dt must be real, got dtype {value.dtype}; expm takes a complex t")
+        stack = backend.convert(value.data, dtype)
+        stacks.append(stack[..., None, None] if value.name in _TIMES or not value.shape else stack)
+    if len(stacks) > 1:
+        _check_broadcast(values, stacks)
+    if len(given) < len(arguments):
+        stacks.insert(1, None)
+    return Inputs(backend, tuple(stacks), half)

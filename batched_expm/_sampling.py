@@ -1,0 +1,185 @@
+"""Sampling continuous-time linear systems."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from ._arithmetic import Array, Arrays, batch_shape
+from ._backends.base import Backend
+from ._inputs import gather
+from ._methods.settings import check_real
+from ._portable import screen
+from ._task import Method, Task, checked_task
+
+# The weight that each named bilinear transform gives to the end of a step.
+_ALPHAS = {"bilinear": 0.5, "tustin": 0.5, "euler": 0.0, "forward_diff": 0.0, "backward_diff": 1.0}
+_METHODS = ("zoh", "foh", "impulse", "gbt", *_ALPHAS)
+
+
+class SampledInput(NamedTuple):
+    Ad: Array
+    Bd: Array
+
+
+class SampledNoise(NamedTuple):
+    Ad: Array
+    Qd: Array
+
+
+def discretize(
+    A: Array,
+    B: Array,
+    dt: Array,
+    *,
+    method: str | Method = "auto",
+    tol: float | None = None,
+    engine: str = "auto",
+) -> SampledInput:
+    """Sample x' = Ax + Bu with a zero-order hold, so that x[k+1] = Ad x[k] + Bd u[k].
+
+    Parameters
+    ----------
+    A : array_like, shape (..., n, n)
+        May be singular or stiff.
+    B : array_like, shape (..., n, r)
+    dt : scalar or array_like
+        Real, and may be zero or negative. The batch axes of all three broadcast.
+    method : {"auto", "kallstrom"} or Kallstrom
+    tol, engine
+        As in `expm`.
+
+    Returns
+    -------
+    Ad, Bd : arrays
+        exp(A dt), and the integral of exp(As) B over [0, dt].
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.discretize([[0, 1], [0, 0]], [[0], [1]], 0.5).Bd
+    array([[0.125],
+           [0.5  ]])
+    """
+    task = checked_task("hold", method, tol, engine)
+    return SampledInput(*gather(A=A, dt=dt, B=B).evaluate(task))
+
+
+def discretize_noise(
+    A: Array, Q: Array, dt: Array, *, tol: float | None = None, engine: str = "auto"
+) -> SampledNoise:
+    """Sample x' = Ax + w, where the white noise w has spectral density Q.
+
+    Parameters
+    ----------
+    Q : array_like, shape (..., n, n)
+        One that is not Hermitian is taken as its Hermitian part, (Q + Q^H) / 2.
+    A, dt, tol, engine
+        As in `discretize`.
+
+    Returns
+    -------
+    Ad, Qd : arrays
+        exp(A dt), and the integral of exp(As) Q exp(As)^H over [0, dt], exactly Hermitian.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.discretize_noise([[0, 1], [0, 0]], [[0, 0], [0, 1]], 3).Qd
+    array([[9. , 4.5],
+           [4.5, 3. ]])
+    """
+    task = checked_task("noise", "auto", tol, engine)
+    return SampledNoise(*gather(A=A, dt=dt, Q=Q).evaluate(task))
+
+
+def _bilinear(
+    alpha: float, ops: Backend, a: Array, dt: Array, b: Array, c: Array, d: Array
+) -> Arrays:
+    identity, step, transpose = ops.eye(a), dt * a, ops.xp.matrix_transpose
+    if alpha == 0:
+        return identity + step, dt * b, c, d
+    implicit = identity - alpha * step
+    ad, bd = ops.solve(implicit, identity + (1 - alpha) * step), ops.solve(implicit, dt * b)
+    cd = transpose(ops.solve(transpose(implicit), transpose(c)))
+    return ad, bd, cd, d + alpha * ops.matmul(c, bd)
+
+
+def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array) -> Arrays:
+    xp, product, batch = backend.xp, backend.matmul, batch_shape(*operands)
+    spoiled, (a, dt, b, c, d) = screen(backend, *operands)
+    d = xp.broadcast_to(d, (*d.shape[:-2], c.shape[-2], b.shape[-1]))
+    if alpha is not None:
+        results = _bilinear(alpha, backend, a, dt, b, c, d)
+    elif method == "impulse":
+        direct = xp.any(xp.abs(d) > 1e-8, axis=(-2, -1), keepdims=True)  # SciPy's test
+        if backend.on_host and backend.maybe(direct):
+            raise ValueError("method='impulse' needs a strictly proper system; D must be zero")
+        spoiled = direct if spoiled is None else spoiled | direct
+        (ad,) = backend.evaluate(Task("expm"), a, dt)
+        results = ad, product(ad, b) * dt, c, product(c, b) * dt
+    else:
+        ad, bd = backend.evaluate(Task("hold"), a, dt, b)
+        if method == "foh":
+            # Bd = dt phi_1^2 B and Dd = D + dt C phi_2 B, where the second task gives 2 phi_2.
+            bd = product(backend.evaluate(Task("phi"), a, dt)[0], bd)
+            d = d + product(c, product(backend.evaluate(Task("phi", k=2), a, dt)[0], b)) * dt / 2
+        results = ad, bd, c, d
+    # One product spoils the bad pages, spreads C and D over the batch and copies them.
+    factor = xp.ones((*batch, 1, 1), dtype=a.dtype, device=backend.device)
+    factor = factor if spoiled is None else backend.spoil(spoiled, factor)
+    return tuple([factor * x for x in results])
+
+
+def cont2discrete(
+    system: Sequence[Array], dt: Array, method: str = "zoh", alpha: float | None = None
+) -> tuple[Array, Array, Array, Array, Array]:
+    """`scipy.signal.cont2discrete` for stacks of state-space systems, and differentiable.
+
+    Parameters
+    ----------
+    system : tuple (A, B, C, D)
+        Of shapes (..., n, n), (..., n, r), (..., p, n) and (..., p, r). D may be a scalar.
+    dt : scalar or array_like
+        Real. The batch axes of all five broadcast.
+    method : str
+        "zoh", "foh", "impulse", "gbt", "bilinear" or "tustin", "euler" or "forward_diff", or
+        "backward_diff".
+    alpha : float, optional
+        The weight of "gbt", from 0 to 1. Other methods ignore it.
+
+    Returns
+    -------
+    Ad, Bd, Cd, Dd, dt
+        The sampled system, each matrix with the whole batch shape, and `dt` as it came.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> Ad, Bd, Cd, Dd, dt = be.cont2discrete(([[-2]], [[1]], [[1]], [[0]]), 0.5, "backward_diff")
+    >>> Ad
+    array([[0.5]])
+    """
+    if not isinstance(system, (tuple, list)) or len(system) != 4:
+        came = (
+            f"{len(system)} items" if isinstance(system, (tuple, list)) else type(system).__name__
+        )
+        raise ValueError(
+            f"system must be the state-space tuple (A, B, C, D), got {came}; convert a transfer "
+            "function with scipy.signal.tf2ss, and zeros and poles with scipy.signal.zpk2ss"
+        )
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}; got {method!r}")
+    if method != "gbt":
+        alpha = _ALPHAS.get(method)
+    else:
+        if alpha is not None:
+            check_real("alpha", alpha)
+        if alpha is None or not 0 <= alpha <= 1:
+            raise ValueError(f"method='gbt' needs an alpha from 0 to 1, got {alpha}")
+        alpha = float(alpha)
+    inputs = gather(A=system[0], dt=dt, B=system[1], C=system[2], D=system[3])
+    (n, r), p = inputs.operands[2].shape[-2:], inputs.operands[3].shape[-2]
+    shapes = [(n, n), (n, r), (p, n), (p, r)]
+    results = inputs.backend.map_pages(partial(_sample, method, alpha), inputs.operands, shapes)
+    ad, bd, cd, dd = [inputs.finish(x) for x in results]
+    return ad, bd, cd, dd, dt

@@ -1,0 +1,106 @@
+"""How the exponential responds to a change of its argument."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ._arithmetic import Array, Arrays
+from ._backends.base import Backend
+from ._inputs import gather
+from ._methods.scaling import norm_frobenius
+from ._portable import screen
+from ._task import Task, checked_task
+
+_EXACT_UP_TO = 16
+_POWER_STEPS = 20
+
+
+class Frechet(NamedTuple):
+    expm: Array
+    frechet: Array
+
+
+def expm_frechet(A: Array, E: Array, *, tol: float | None = None, engine: str = "auto") -> Frechet:
+    """exp(A) and its Fréchet derivative L(A, E), the part of exp(A + E) that is linear in E.
+
+    Parameters
+    ----------
+    A, E : array_like, shape (..., n, n)
+        Their batch axes broadcast. The size of `E` has no bearing on the relative error.
+    tol, engine
+        As in `expm`.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.expm_frechet([[0, 1], [0, 0]], [[0, 0], [0, 2]]).frechet
+    array([[0., 1.],
+           [0., 2.]])
+    """
+    task = checked_task("frechet", "auto", tol, engine)
+    return Frechet(*gather(A=A, t=None, E=E).evaluate(task))
+
+
+def _exact_norm(backend: Backend, a: Array, size: Array) -> Array:
+    """The 2-norm of L(A, .) / size, from its n^2 x n^2 matrix."""
+    xp, n = backend.xp, a.shape[-1]
+    basis = xp.reshape(xp.eye(n * n, dtype=a.dtype, device=backend.device), (n * n, n, n))
+    columns = backend.evaluate(Task("frechet"), a[..., None, :, :], None, basis)[1]
+    spoiled, (matrix,) = screen(backend, xp.reshape(columns, (*a.shape[:-2], n * n, n * n)) / size)
+    norm = xp.linalg.svdvals(matrix)[..., None, :1]
+    return norm if spoiled is None else backend.spoil(spoiled, norm)
+
+
+def _estimated_norm(backend: Backend, a: Array, size: Array) -> Array:
+    """The same from below, by the power method on L^H L."""
+
+    def apply(x: Array, z: Array) -> Array:
+        return backend.evaluate(Task("frechet"), x, None, z / norm_frobenius(backend, z))[1] / size
+
+    def step(z: Array) -> Arrays:
+        return (apply(backend.adjoint(a), apply(a, z)),)
+
+    n = a.shape[-1]
+    start = backend.table(np.random.default_rng(0).standard_normal((n, n)), a)
+    (z,) = backend.iterate(_POWER_STEPS, step, (backend.spread(start, tuple(a.shape[:-2])),))
+    return norm_frobenius(backend, z)
+
+
+def _condition(backend: Backend, a: Array) -> Arrays:
+    size = norm_frobenius(backend, backend.evaluate(Task("expm"), a, None)[0])
+    norm = _exact_norm if a.shape[-1] <= _EXACT_UP_TO else _estimated_norm
+    return (backend.cast(norm(backend, a, size) * norm_frobenius(backend, a), a),)
+
+
+def _condition_pages(backend: Backend, a: Array) -> Arrays:
+    n = a.shape[-1]
+    if 0 in a.shape:
+        return (backend.total(a),)
+    entries = n**4 // 4 if n <= _EXACT_UP_TO else n**2
+    return backend.in_chunks(partial(_condition, backend), (a,), entries + 8)
+
+
+def expm_cond(A: Array) -> Array:
+    """The relative condition number of exp at each page, in the Frobenius norm, as in SciPy.
+
+    It is exact up to n = 16. Above that it is estimated from below by 20 steps of the power
+    method, in O(n^2) memory. It is NaN where exp(A) overflows or underflows to zero.
+
+    Parameters
+    ----------
+    A : array_like, shape (..., n, n)
+
+    Returns
+    -------
+    real array, shape (...)
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.expm_cond([[[-3.0]], [[0.5]]]).round(12)
+    array([3. , 0.5])
+    """
+    inputs = gather(A=A)
+    (result,) = inputs.backend.map_pages(_condition_pages, inputs.operands, [(1, 1)])
+    return inputs.finish(inputs.backend.real(result)[..., 0, 0])
