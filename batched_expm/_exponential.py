@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from . import _portable
 from ._arithmetic import Array, Arrays, batch_shape
+from ._backends import default_backend
 from ._backends.base import Backend
-from ._inputs import gather
+from ._inputs import gather, is_ready
 from ._task import Method, Task, checked_task
 
 
@@ -57,6 +58,8 @@ def expm(
     [[[1.0, 1.0], [0.0, 1.0]], [[1.0, 2.5], [0.0, 1.0]]]
     """
     task = checked_task("expm", method, tol, engine)
+    if t is None and is_ready(A):
+        return default_backend().compute(task, A, None)[0]
     return gather(A=A, t=t).evaluate(task)[0]
 
 

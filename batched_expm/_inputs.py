@@ -7,6 +7,7 @@ import numpy as np
 from ._arithmetic import Array, Arrays, batch_shape
 from ._backends import backend_of, default_backend
 from ._backends.base import Backend
+from ._backends.numpy import WORKING_DTYPES
 from ._task import Task
 
 _BITS = {
@@ -144,6 +145,14 @@ def _check_broadcast(values: list[_Value], stacks: list[Array]) -> None:
                     f"the batch axes do not broadcast: got shapes {shapes}. A matrix's batch "
                     "axes are all but its last two, and a time has batch axes only"
                 )
+
+
+def is_ready(a: Any) -> bool:
+    """Whether A is a NumPy stack that `gather` would pass on as it is, but more slowly."""
+    if type(a) is not np.ndarray or a.dtype not in WORKING_DTYPES:
+        return False
+    shape = a.shape
+    return len(shape) > 1 and shape[-1] == shape[-2] and a.flags.aligned
 
 
 def gather(**arguments: Any) -> Inputs:

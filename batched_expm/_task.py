@@ -44,8 +44,16 @@ class Task:
         return [(n, n), (n, operands[2].shape[-1])] if len(operands) == 3 else [(n, n)]
 
 
+# Ready-made, as checking options takes longer than a small exponential. A string that merely equals
+# the default takes the long way to the same result.
+_AUTO = "auto"
+_DEFAULTS = {kind: Task(kind) for kind in ("expm", "expm1", "phi", "hold", "noise", "frechet")}
+
+
 def checked_task(kind: str, method: Any, tol: Any, engine: Any, k: int = 1) -> Task:
     """A task from options as the user gave them."""
+    if method is _AUTO and engine is _AUTO and tol is None and k == 1:
+        return _DEFAULTS[kind]
     if isinstance(method, str) and (method == "auto" or method in METHODS):
         method = None if method == "auto" else METHODS[method]()
     elif not isinstance(method, (Kallstrom, Sastre, Johnson)):

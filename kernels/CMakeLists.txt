@@ -27,7 +27,7 @@ endif()
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-strict-aliasing -fno-tree-vectorize)
+add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-tree-vectorize)
 
 set(builds baseline)
 set(baseline_flags -DBE_VECTOR_BYTES=16)

@@ -38,11 +38,11 @@ struct Frechet : Alone<Space> {
   static constexpr bool present = true;
 
   Polynomial<Space> tangent;
-  Cell* operand;
+  Matrix<Space>& operand = tangent.power[0];
   int formed;
 
   BE_INLINE Frechet(Exponential<Space>& core, Layout layout, Arena<Cell>& arena)
-      : Alone<Space>(core, layout, arena), tangent(core.space, arena), operand(tangent.power[0]) {}
+      : Alone<Space>(core, layout, arena), tangent(core.space, arena) {}
 
   BE_INLINE void prepare() { formed = 1; }
 
@@ -179,21 +179,26 @@ struct Noise : Alone<Space> {
   static constexpr bool present = true;
 
   const bool keep_terms;
-  Cell *operand, *a, *y, *terms, *product, *mirror;
+  Matrix<Space> operand, a, y;
+  Matrix<Space>&product, &mirror;  // idle outside the polynomial
+  Cell* terms;
   MaskOf<Lane> chained;  // whether some state gets its noise through others
   int formed;
 
   BE_INLINE Noise(Exponential<Space>& core, Layout layout, Arena<Cell>& arena)
-      : Alone<Space>(core, layout, arena), keep_terms(layout.keep_terms) {
-    const long room = core.space.room();
-    operand = arena.take(room), a = arena.take(room), y = arena.take(room);
-    terms = arena.take(room * (keep_terms ? longest() : 1));
-    product = core.taylor.p, mirror = core.taylor.q;  // idle outside the polynomial
+      : Alone<Space>(core, layout, arena),
+        keep_terms(layout.keep_terms),
+        product(core.taylor.p),
+        mirror(core.taylor.q) {
+    place(core.space, arena, operand, a, y);
+    terms = arena.take(long(core.space.cells()) * (keep_terms ? longest() : 1));
   }
 
-  BE_INLINE int longest() const { return int(core.recipe.series_degree + core.recipe.chain_degree); }
+  BE_INLINE int longest() const {
+    return int(core.recipe.series_degree + core.recipe.chain_degree);
+  }
   BE_INLINE Cell* term(int j) {
-    return j == 0 ? operand : terms + long(core.space.room()) * (keep_terms ? j - 1 : 0);
+    return j == 0 ? operand.cell : terms + long(core.space.cells()) * (keep_terms ? j - 1 : 0);
   }
 
   // out = factor (x + x^H)

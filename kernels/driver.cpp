@@ -14,7 +14,7 @@
 namespace {
 
 // Rough times in nanoseconds: what repays a thread, and what a run should take.
-constexpr double thread_time = 25e3, run_time = 10e3;
+constexpr double thread_time = 25e3, run_time = 25e3;
 constexpr int widest_vector = 16;
 
 double page_time(const Job& job, int number_bytes, bool complex) {
@@ -81,7 +81,8 @@ int RunQueue::schedule(Job& job, int number_bytes, bool complex, int thread_limi
   if (axes_ > 0) {
     // Long enough to fill vectors, then with one A throughout, then the innermost.
     const auto merit = [](const Axis& axis) {
-      return axis.length < 2 * widest_vector ? axis.length : 2 * widest_vector + (axis.stride[0] == 0);
+      return axis.length < 2 * widest_vector ? axis.length
+                                             : 2 * widest_vector + (axis.stride[0] == 0);
     };
     Axis* best = outer_;
     for (Axis* axis = outer_; axis < outer_ + axes_; ++axis)
@@ -94,19 +95,20 @@ int RunQueue::schedule(Job& job, int number_bytes, bool complex, int thread_limi
 
   const double each = page_time(job, number_bytes, complex);
   const int group = job.n <= widest_vector ? widest_vector : 1;
-  run_length_ = std::max<std::ptrdiff_t>(1, std::ptrdiff_t(run_time / each / group)) * group;
+  run_length_ = std::clamp(int(run_time / each / group), 1, longest_run / group) * group;
   runs_ = runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;
   double time = each * double(inner_.length);
   for (int i = 0; i < axes_; ++i) runs_ *= outer_[i].length, time *= double(outer_[i].length);
   const double worthwhile = std::min({time / thread_time, double(runs_), double(thread_limit)});
-  return worthwhile < 2 ? 1 : int(std::min(worthwhile, double(available_threads())));
+  return threads_ = worthwhile < 2 ? 1 : int(std::min(worthwhile, double(available_threads())));
 }
 
 bool RunQueue::next(Run& run) {
   std::ptrdiff_t index = taken_.fetch_add(1, std::memory_order_relaxed);
   if (index >= runs_) return false;
+  run.early = runs_ - index > 4 * (threads_ - 1);
   const std::ptrdiff_t start = index % runs_per_line_ * run_length_;
-  run.pages = std::min(run_length_, inner_.length - start);
+  run.pages = int(std::min(run_length_, inner_.length - start));
   for (int i = 0; i < job_arrays; ++i) run.first[i] = origin_[i] + start * inner_.stride[i];
   index /= runs_per_line_;
   for (int axis = axes_ - 1; axis >= 0; index /= outer_[axis--].length)

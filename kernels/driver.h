@@ -24,7 +24,7 @@ class RunQueue {
  private:
   char* origin_[job_arrays];
   Axis outer_[max_axes], inner_{1, {}};
-  int axes_ = 0;
+  int axes_ = 0, threads_ = 1;
   std::ptrdiff_t run_length_ = 1, runs_per_line_ = 1, runs_ = 1;
   std::atomic<std::ptrdiff_t> taken_{0};
 };

@@ -30,22 +30,24 @@ template <class Lane>
 BE_INLINE Lane exponent_of(Lane x) {
   using F = Format<Lane>;
   auto field = bit_cast<BitsOf<Lane>>(x) >> F::fraction_bits;
-  return bit_cast<Lane>(field | bit_cast<typename F::Bits>(F::whole)) - (F::whole + F::max_exponent);
+  return bit_cast<Lane>(field | bit_cast<typename F::Bits>(F::whole)) -
+         (F::whole + F::max_exponent);
 }
 
 // 2^k, for k in the normal range.
 template <class Lane>
 BE_INLINE Lane power_of_two(Lane k) {
   using F = Format<Lane>;
-  return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(k + (F::whole + F::max_exponent)) << F::fraction_bits);
+  return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(k + (F::whole + F::max_exponent))
+                        << F::fraction_bits);
 }
 
 // 2^k x, in two factors so that k may leave the range.
 template <class Number, class Lane>
 BE_INLINE Number scale_by(Number x, Lane k) {
-  k = clamp(k, 2 * (Format<Lane>::max_exponent - 1));
-  Lane half = nearest(k * RealOf<Lane>(0.5));
-  return power_of_two(k - half) * (power_of_two(half) * x);
+  constexpr int limit = Format<Lane>::max_exponent - 1;
+  const Lane first = clamp(k, limit);
+  return power_of_two(clamp(k - first, limit)) * (power_of_two(first) * x);
 }
 
 // At most 0.03 above log2 x, and never below it.
@@ -54,7 +56,8 @@ BE_INLINE Lane log2_above(Lane x) {
   using Real = RealOf<Lane>;
   using Bits = BitsOf<Real>;
   constexpr Bits fraction = (Bits(1) << Format<Lane>::fraction_bits) - 1;
-  Lane f = bit_cast<Lane>((bit_cast<BitsOf<Lane>>(x) & fraction) | bit_cast<Bits>(Real(1))) - Real(1);
+  Lane f =
+      bit_cast<Lane>((bit_cast<BitsOf<Lane>>(x) & fraction) | bit_cast<Bits>(Real(1))) - Real(1);
   return exponent_of(x) + f * (Real(1.4427) - Real(0.4427) * f);
 }
 

@@ -21,17 +21,15 @@ struct Normalised {
     Lane exponent = exponent_of(top);
     return {clamp(exponent, limit - 1), exponent > RealOf<Lane>(limit)};
   }
-
-  template <class Cell>
-  BE_INLINE Cell apply(Cell x) const {
-    return select(spoiled, Cell{}, power_of_two(-exponent) * x);
-  }
 };
 
 template <class Space>
 BE_INLINE auto normalise(const Space& space, typename Space::Cell* x, int cells) {
   const auto found = Normalised<typename Space::Lane>::from_binade(space.largest_binade(x, cells));
-  for (int i = 0; i < cells; ++i) x[i] = found.apply(x[i]);
+  if (Traits<typename Space::Lane>::any(found.spoiled))
+    for (int i = 0; i < cells; ++i) x[i] = select(found.spoiled, typename Space::Cell{}, x[i]);
+  const auto factor = power_of_two(-found.exponent);
+  for (int i = 0; i < cells; ++i) x[i] = factor * x[i];
   return found;
 }
 
@@ -47,6 +45,33 @@ struct Arena {
   }
 };
 
+// A square matrix. One of a fixed order is an array, which the compiler can keep in registers.
+template <class Space, int fixed = Space::fixed_order <= 3 ? Space::fixed_order : 0>
+struct Matrix {
+  using Cell = typename Space::Cell;
+  Cell cell[fixed * fixed];
+
+  BE_INLINE void place(const Space&, Arena<Cell>&) {}
+  BE_INLINE operator Cell*() { return cell; }
+};
+
+template <class Space>
+struct Matrix<Space, 0> {
+  using Cell = typename Space::Cell;
+  Cell* cell;
+
+  // The gap keeps equal entries of different matrices out of one cache set.
+  BE_INLINE void place(const Space& space, Arena<Cell>& arena) {
+    cell = arena.take(space.cells() + 6);
+  }
+  BE_INLINE operator Cell*() { return cell; }
+};
+
+template <class Space, class... Matrices>
+BE_INLINE void place(const Space& space, Arena<typename Space::Cell>& arena, Matrices&... each) {
+  (each.place(space, arena), ...);
+}
+
 // The matrices that a scheme works on, or their derivatives.
 template <class Space>
 struct Polynomial {
@@ -56,59 +81,75 @@ struct Polynomial {
   // Single precision never goes to degree 18, and so has no sixth power.
   static constexpr int count = Format<Real>::single ? 3 : 4;
 
-  int cells;
-  Cell *power[count], *p, *q, *z, *x;
+  const Space space;
+  Matrix<Space> power[count], p, q, z, x;
   Number weight[count];
 
-  BE_INLINE Polynomial(const Space& space, Arena<Cell>& arena) : cells(space.cells()) {
-    for (Cell*& matrix : power) matrix = arena.take(space.room());
-    p = arena.take(space.room()), q = arena.take(space.room());
-    z = arena.take(space.room()), x = arena.take(space.room());
+  BE_INLINE Polynomial(const Space& space, Arena<Cell>& arena) : space(space) {
+    for (Matrix<Space>& matrix : power) place(space, arena, matrix);
+    place(space, arena, p, q, z, x);
     // A scheme of low degree multiplies the powers that it never formed by zero.
     for (int k = 2; k < count && arena.memory; ++k)
-      for (int i = 0; i < cells; ++i) power[k][i] = Cell{};
+      for (int i = 0; i < space.cells(); ++i) power[k][i] = Cell{};
   }
 
-  struct Terms {
-    Cell term[count];
+  // A row of a scheme from power `first` up to power `last`. Real steps go into its coefficients;
+  // complex ones would double its cost there, and go onto the powers.
+  template <int first, int last = count - 1>
+  struct Sum {
+    using Coefficient = typename Choice<Space::parts == 1, Number, Real>::Type;
+    Coefficient coefficient[count];
 
-    template <int first = 0>
-    BE_INLINE Cell sum(const Real* row) const {
-      Cell total = row[count - 1] * term[count - 1];
-      for (int k = count - 2; k >= first; --k) total = total + row[k] * term[k];
+    BE_INLINE Sum(const Real* row, const Number* weight) {
+      for (int k = first; k <= last; ++k)
+        if constexpr (Space::parts == 1) coefficient[k] = row[k] * weight[k];
+        else coefficient[k] = row[k];
+    }
+    // The small terms come first.
+    BE_INLINE Cell onto(Cell total, const Cell* terms, int from = last) const {
+      for (int k = from; k >= first; --k) total = total + coefficient[k] * terms[k];
       return total;
+    }
+    BE_INLINE Cell of(const Cell* terms) const {
+      return onto(coefficient[last] * terms[last], terms, last - 1);
     }
   };
 
-  BE_INLINE Terms terms(int i) const {
-    Terms found;
-    for (int k = 0; k < count; ++k) found.term[k] = weight[k] * power[k][i];
-    return found;
+  BE_INLINE void read(Cell* terms, int i) {
+    for (int k = 0; k < count; ++k)
+      if constexpr (Space::parts == 1) terms[k] = power[k][i];
+      else terms[k] = weight[k] * power[k][i];
   }
 
-  BE_INLINE void form_inner_factors(const Scheme<Real> scheme) {
-    for (int i = 0; i < cells; ++i) {
-      Terms at = terms(i);
-      p[i] = at.sum(scheme.p), q[i] = at.sum(scheme.q);
+  BE_INLINE void form_inner_factors(const Scheme<Real>& scheme) {
+    const Sum<0, 2> left(scheme.p, weight);
+    const Sum<0> right(scheme.q, weight);
+    for (int i = 0; i < space.cells(); ++i) {
+      Cell terms[count];
+      read(terms, i);
+      p[i] = left.of(terms), q[i] = right.of(terms);
     }
   }
 
   // p and q become B + Z and D + Z, and x becomes C + gZ.
-  BE_INLINE void form_outer_factors(const Scheme<Real> scheme) {
-    for (int i = 0; i < cells; ++i) {
-      Terms at = terms(i);
-      Cell inner = z[i];
-      p[i] = at.sum(scheme.b) + inner, q[i] = at.sum(scheme.d) + inner;
-      x[i] = at.template sum<1>(scheme.c) + scheme.g * inner;
+  BE_INLINE void form_outer_factors(const Scheme<Real>& scheme) {
+    const Sum<0> b(scheme.b, weight), d(scheme.d, weight);
+    const Sum<1> c(scheme.c, weight);
+    const Real g = scheme.g;
+    for (int i = 0; i < space.cells(); ++i) {
+      Cell terms[count];
+      read(terms, i);
+      const Cell inner = z[i];
+      p[i] = b.onto(inner, terms), q[i] = d.onto(inner, terms), x[i] = c.onto(g * inner, terms);
     }
   }
 
   BE_INLINE void clear_inner() {
-    for (int i = 0; i < cells; ++i) z[i] = Cell{};
+    for (int i = 0; i < space.cells(); ++i) z[i] = Cell{};
   }
 
   BE_INLINE void add_linear_term() {
-    for (int i = 0; i < cells; ++i) x[i] = x[i] + weight[0] * power[0][i];
+    for (int i = 0; i < space.cells(); ++i) x[i] = x[i] + weight[0] * power[0][i];
   }
 };
 
@@ -127,7 +168,7 @@ struct Exponential {
   const Space space;
   const Recipe<Real>& recipe;
   Polynomial<Space> taylor;
-  Cell *ones, *diagonal;  // rows: the split E = diag(ones) + taylor.x, and a spare
+  Matrix<Space> ones, diagonal;  // in their first rows: E = diag(ones) + taylor.x, and a spare
 
   // What follows from A alone.
   Normalised<Lane> unit;
@@ -143,7 +184,7 @@ struct Exponential {
   BE_INLINE Exponential(const Space& space, const Recipe<Real>& recipe, Arena<Cell>& arena)
       : space(space), recipe(recipe), taylor(space, arena) {
     const int width = space.width(space.order());
-    ones = arena.take(width), diagonal = arena.take(width);
+    place(space, arena, ones, diagonal);
     for (int j = 0; j < width && arena.memory; ++j) ones[j] = Cell{};
   }
 
@@ -151,23 +192,25 @@ struct Exponential {
   static BE_INLINE bool any(Mask mask) { return Traits<Lane>::any(mask); }
 
   // Call once A has been loaded into taylor.power[0].
-  BE_INLINE void prepare() {
-    unit = normalise(space, taylor.power[0], space.cells());
+  BE_INLINE void prepare(bool timed) {
+    unit = normalise<Space>(space, taylor.power[0], space.cells());
     shifted = false;
-    if (recipe.cluster > 0) centre();
+    if (recipe.cluster > 0) centre(timed);
     raise<1>();
     log_square = Real(0.5) * log2_above(space.norm(taylor.power[1]));
     if constexpr (Space::adaptive)
       log_radius[0] = Real(0.5) * (log_square + log2_above(space.norm(taylor.power[0])));
   }
 
-  BE_INLINE void centre() {
+  BE_INLINE void centre(bool timed) {
     const int n = space.order();
     Cell* a = taylor.power[0];
     Number trace = space.get(a, 0, 0);
     for (int i = 1; i < n; ++i) trace = trace + space.get(a, i, i);
     const Number mu = (Real(1) / Real(n)) * trace;
-    const Lane radius = recipe.cluster * magnitude(mu);
+    Lane radius = recipe.cluster * magnitude(mu);
+    // A small shift gains nothing. With a t its size is still open, as the powers serve every t.
+    if (!timed) radius = select(radius > power_of_two(-unit.exponent), radius, Lane{});
     Lane spread{};
     for (int i = 0; i < n; ++i) spread = larger(spread, magnitude(space.get(a, i, i) - mu));
     if (!any(spread < radius)) return;
@@ -209,7 +252,8 @@ struct Exponential {
     step = scale_by(time, exponent - squarings);
     Number* weight = taylor.weight;
     weight[0] = step;
-    for (int k = 1; k < taylor.count; ++k) weight[k] = weight[left_factor(k)] * weight[right_factor(k)];
+    for (int k = 1; k < taylor.count; ++k)
+      weight[k] = weight[left_factor(k)] * weight[right_factor(k)];
   }
 
   // The exponential at the scaled step. `tangent` follows each stage, if there is a derivative.
@@ -249,9 +293,10 @@ struct Exponential {
       for (int i = 0; i < n; ++i) {
         const Number entry = space.get(x, i, i);
         const Lane was = real(space.get(ones, 0, i));
-        const Lane is = select(real(entry) + was > Real(0.5), splat<Lane>(1), Lane{});
-        const Number moved = select(active, plus_real(entry, was - is), entry);
-        space.set(ones, 0, i, number(select(active, is, was)));
+        const Lane near_one = select(real(entry) > Real(0.5) - was, splat<Lane>(1), Lane{});
+        const Lane is = select(active, near_one, was);
+        const Number moved = plus_real(entry, was - is);
+        space.set(ones, 0, i, number(is));
         space.set(x, i, i, Companion::present ? plus_real(entry, was) : moved);
         if constexpr (Companion::present) space.set(diagonal, 0, i, moved);
       }

@@ -16,8 +16,10 @@ struct Strides {
 // Evenly spaced pages. An array that the task does not have is null.
 struct Run {
   char* first[job_arrays];
-  std::ptrdiff_t pages;
+  int pages;
+  bool early;  // so many runs follow that taking the next ahead of time leaves no thread idle
 };
+constexpr int longest_run = 1024;
 
 class RunQueue;
 

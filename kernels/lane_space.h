@@ -13,15 +13,14 @@ struct LaneSpace {
   using Number = NumberOf<Lane, number_parts>;
   using Cell = Number;
   static constexpr int parts = number_parts, pages = Traits<Lane>::lanes;
-  static constexpr bool adaptive = false, scalar = N == 1;
+  static constexpr int fixed_order = N;
+  static constexpr bool adaptive = false;
 
   int n;
 
   BE_INLINE int order() const { return N ? N : n; }
   BE_INLINE int width(int columns) const { return columns; }
   BE_INLINE int cells() const { return order() * order(); }
-  // The gap keeps equal entries of different matrices out of one cache set.
-  BE_INLINE int room() const { return cells() + (N ? 0 : 6); }
   BE_INLINE Number get(const Cell* x, int i, int j) const { return x[i * order() + j]; }
   BE_INLINE void set(Cell* x, int i, int j, Number value) const { x[i * order() + j] = value; }
 
@@ -54,9 +53,14 @@ struct LaneSpace {
     BE_INLINE Entries from(int i, int k) const { return {x + i * stride + k, stride}; }
   };
 
-  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns, bool add = false) const {
+  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
+                          bool add = false) const {
     if constexpr (N > 0 && N <= 4) {
-      for (int j = 0; j < columns; ++j)
+      constexpr int wide = parts == 1 && N > 2 ? 6 - N : 1;
+      int j = 0;
+      BE_UNROLL for (; j + wide <= columns; j += wide)
+          multiply_tile<N, wide>(out + j, columns, Entries{a, N}, b + j, columns, N, add);
+      for (; j < columns; ++j)
         multiply_tile<N, 1>(out + j, columns, Entries{a, N}, b + j, columns, N, add);
     } else {
       multiply_blocked(out, columns, Entries{a, order()}, b, order(), add);

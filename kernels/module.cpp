@@ -5,10 +5,15 @@
 #include "driver.h"
 #include "pool.h"
 
-#define BE_DECLARE(name) \
-  bool name##_float_1(const Job&), name##_double_1(const Job&), name##_float_2(const Job&), name##_double_2(const Job&);
-#define BE_BUILD(name, runs) \
-  {#name, runs, {{name##_float_1, name##_double_1}, {name##_float_2, name##_double_2}}}
+#define BE_DECLARE(name)                                                                    \
+  bool name##_float_1(const Job&), name##_double_1(const Job&), name##_float_2(const Job&), \
+      name##_double_2(const Job&);
+#define BE_BUILD(name, runs)                                                 \
+  {                                                                          \
+    #name, runs, {                                                           \
+      {name##_float_1, name##_double_1}, { name##_float_2, name##_double_2 } \
+    }                                                                        \
+  }
 
 BE_DECLARE(baseline)
 #ifdef BE_X86
@@ -25,14 +30,17 @@ struct Build {
 };
 
 #ifdef BE_X86
-const bool has_avx2 = (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
-#ifdef BE_CHECKED  // there the 64-byte vectors are emulated, so that any machine can test their logic
+const bool has_avx2 =
+    (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
+#ifdef BE_CHECKED  // there the 64-byte vectors are emulated, so that any machine can test their
+                   // logic
 const bool has_avx512 = has_avx2;
 #else
 const bool has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f") &&
                         __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
 #endif
-const Build builds[] = {BE_BUILD(baseline, true), BE_BUILD(avx2, has_avx2), BE_BUILD(avx512, has_avx512)};
+const Build builds[] = {BE_BUILD(baseline, true), BE_BUILD(avx2, has_avx2),
+                        BE_BUILD(avx512, has_avx512)};
 #else
 const Build builds[] = {BE_BUILD(baseline, true)};
 #endif
@@ -60,7 +68,8 @@ PyObject* run(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   const auto [build, kind, complex, thread_limit] = settings;
   char* recipe;
   Py_ssize_t recipe_bytes;
-  if (PyErr_Occurred() || PyBytes_AsStringAndSize(arguments[4], &recipe, &recipe_bytes)) return nullptr;
+  if (PyErr_Occurred() || PyBytes_AsStringAndSize(arguments[4], &recipe, &recipe_bytes))
+    return nullptr;
   if (build < 0 || build >= build_count || !builds[build].runs_here) return refuse("no such build");
 
   Buffers buffers;
@@ -105,20 +114,23 @@ PyObject* list_builds(PyObject*, PyObject*) {
   long count = 0;
   while (count < build_count && builds[count].runs_here) ++count;
   PyObject* names = PyTuple_New(count);
-  for (long i = 0; names && i < count; ++i) PyTuple_SetItem(names, i, PyUnicode_FromString(builds[i].name));
+  for (long i = 0; names && i < count; ++i)
+    PyTuple_SetItem(names, i, PyUnicode_FromString(builds[i].name));
   return names;
 }
 
 PyObject* count_threads(PyObject*, PyObject*) { return PyLong_FromLong(available_threads()); }
 
 PyMethodDef functions[] = {
-    {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run)), METH_FASTCALL, nullptr},
+    {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run)), METH_FASTCALL,
+     nullptr},
     {"builds", list_builds, METH_NOARGS, nullptr},
     {"threads", count_threads, METH_NOARGS, nullptr},
     {},
 };
 
-PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_batched_expm_cpu", nullptr, 0, functions, {}, {}, {}, {}};
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_batched_expm_cpu", nullptr, 0, functions, {}, {}, {}, {}};
 
 }  // namespace
 

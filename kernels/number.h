@@ -25,7 +25,9 @@ struct Traits<float> {
   static constexpr int lanes = 1, fraction_bits = 23, max_exponent = 127;
   static BE_INLINE bool any(bool mask) { return mask; }
   template <class Function>
-  static BE_INLINE float map(float x, Function function) { return float(function(x)); }
+  static BE_INLINE float map(float x, Function function) {
+    return float(function(x));
+  }
 };
 
 template <>
@@ -35,7 +37,9 @@ struct Traits<double> {
   static constexpr int lanes = 1, fraction_bits = 52, max_exponent = 1023;
   static BE_INLINE bool any(bool mask) { return mask; }
   template <class Function>
-  static BE_INLINE double map(double x, Function function) { return function(x); }
+  static BE_INLINE double map(double x, Function function) {
+    return function(x);
+  }
 };
 
 template <class Lane>
@@ -45,21 +49,44 @@ using BitsOf = typename Traits<Lane>::Bits;
 template <class Lane>
 using MaskOf = decltype(Lane{} < Lane{});
 
+template <bool condition, class Yes, class No>
+struct Choice {
+  using Type = Yes;
+};
+template <class Yes, class No>
+struct Choice<false, Yes, No> {
+  using Type = No;
+};
+
+template <class To, class From>
+struct Cast {
+  static BE_INLINE To of(From from) {
+    To to;
+    BE_COPY(&to, &from, sizeof to);
+    return to;
+  }
+};
 template <class To, class From>
 BE_INLINE To bit_cast(From from) {
-  To to;
-  BE_COPY(&to, &from, sizeof to);
-  return to;
+  return Cast<To, From>::of(from);
 }
 
 template <class Lane>
-BE_INLINE Lane splat(double x) { return RealOf<Lane>(x) - Lane{}; }
+BE_INLINE Lane splat(double x) {
+  return RealOf<Lane>(x) - Lane{};
+}
 template <class Mask, class T>
-BE_INLINE T select(Mask mask, T yes, T no) { return mask ? yes : no; }
+BE_INLINE T select(Mask mask, T yes, T no) {
+  return mask ? yes : no;
+}
 template <class Lane>
-BE_INLINE Lane larger(Lane a, Lane b) { return a > b ? a : b; }
+BE_INLINE Lane larger(Lane a, Lane b) {
+  return a > b ? a : b;
+}
 template <class Lane>
-BE_INLINE Lane smaller(Lane a, Lane b) { return a < b ? a : b; }
+BE_INLINE Lane smaller(Lane a, Lane b) {
+  return a < b ? a : b;
+}
 
 template <class Lane>
 BE_INLINE Lane magnitude(Lane x) {
@@ -70,22 +97,37 @@ BE_INLINE Lane magnitude(Lane x) {
 template <class Lane>
 BE_INLINE Lane binade(Lane x) {
   using Scalar = Traits<RealOf<Lane>>;
-  constexpr auto field = typename Scalar::Bits(2 * Scalar::max_exponent + 1) << Scalar::fraction_bits;
+  constexpr auto field = typename Scalar::Bits(2 * Scalar::max_exponent + 1)
+                         << Scalar::fraction_bits;
   return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(x) & field);
 }
 
 template <class Lane>
-BE_INLINE Lane real(Lane x) { return x; }
+BE_INLINE Lane real(Lane x) {
+  return x;
+}
 template <class Lane>
-BE_INLINE Lane conjugate(Lane x) { return x; }
+BE_INLINE Lane conjugate(Lane x) {
+  return x;
+}
 template <class Lane>
-BE_INLINE Lane plus_real(Lane x, Lane y) { return x + y; }
+BE_INLINE Lane plus_real(Lane x, Lane y) {
+  return x + y;
+}
 template <class Lane, class Factor>
-BE_INLINE void accumulate(Lane& sum, Factor a, Lane b) { sum += a * b; }
+BE_INLINE void accumulate(Lane& sum, Factor a, Lane b) {
+  sum += a * b;
+}
 
 template <class Lane>
 struct Complex {
   Lane re, im;
+
+  // Copied as a whole, it would go through memory in halves of vectors and stall every load.
+  Complex() = default;
+  BE_INLINE Complex(Lane re, Lane im) : re(re), im(im) {}
+  BE_INLINE Complex(const Complex& z) : re(z.re), im(z.im) {}
+  BE_INLINE void operator=(const Complex& z) { re = z.re, im = z.im; }
 };
 
 template <class Lane>
@@ -97,7 +139,9 @@ BE_INLINE Complex<Lane> operator-(Complex<Lane> a, Complex<Lane> b) {
   return {a.re - b.re, a.im - b.im};
 }
 template <class Factor, class Lane>
-BE_INLINE Complex<Lane> operator*(Factor a, Complex<Lane> b) { return {a * b.re, a * b.im}; }
+BE_INLINE Complex<Lane> operator*(Factor a, Complex<Lane> b) {
+  return {a * b.re, a * b.im};
+}
 template <class Factor, class Lane>
 BE_INLINE Complex<Lane> operator*(Complex<Factor> a, Complex<Lane> b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
@@ -120,13 +164,21 @@ BE_INLINE Lane magnitude(Complex<Lane> z) {
   return larger(x, y) + RealOf<Lane>(0.41421357) * smaller(x, y);
 }
 template <class Lane>
-BE_INLINE Lane binade(Complex<Lane> z) { return larger(binade(z.re), binade(z.im)); }
+BE_INLINE Lane binade(Complex<Lane> z) {
+  return larger(binade(z.re), binade(z.im));
+}
 template <class Lane>
-BE_INLINE Lane real(Complex<Lane> z) { return z.re; }
+BE_INLINE Lane real(Complex<Lane> z) {
+  return z.re;
+}
 template <class Lane>
-BE_INLINE Complex<Lane> conjugate(Complex<Lane> z) { return {z.re, -z.im}; }
+BE_INLINE Complex<Lane> conjugate(Complex<Lane> z) {
+  return {z.re, -z.im};
+}
 template <class Lane>
-BE_INLINE Complex<Lane> plus_real(Complex<Lane> z, Lane x) { return {z.re + x, z.im}; }
+BE_INLINE Complex<Lane> plus_real(Complex<Lane> z, Lane x) {
+  return {z.re + x, z.im};
+}
 
 // NumberOf<Lane, parts> is Lane itself or its complex.
 template <class Lane, int parts>

@@ -15,7 +15,8 @@ struct PageSpace {
   using Number = NumberOf<Real, number_parts>;
   using Cell = NumberOf<V, number_parts>;
   static constexpr int parts = number_parts, pages = 1, lanes = Traits<V>::lanes;
-  static constexpr bool adaptive = true, scalar = false;
+  static constexpr int fixed_order = 0;
+  static constexpr bool adaptive = true;
   // A right factor larger than this is repacked, so that each strip of it is contiguous.
   static constexpr long packing_bytes = 24 << 10;
   // Blocks of the left factor that stay in the second-level cache.
@@ -25,19 +26,21 @@ struct PageSpace {
   Cell* packed;
 
   PageSpace(int n, int columns, Arena<Cell>& arena)
-      : n(n), row(width(n)), packed(arena.take(long(block_depth) * width(n > columns ? n : columns))) {}
+      : n(n),
+        row(width(n)),
+        packed(arena.take(long(block_depth) * width(n > columns ? n : columns))) {}
 
   BE_INLINE int order() const { return n; }
   BE_INLINE int width(int columns) const { return unsigned(columns + lanes - 1) / lanes; }
   BE_INLINE int cells() const { return n * row; }
-  // The gap keeps equal entries of different matrices out of one cache set.
-  BE_INLINE int room() const { return cells() + 6; }
 
   struct Entries {
     const Real* x;
     long stride;
     // A complex cell is a vector of real parts and then one of imaginary parts.
-    BE_INLINE long offset(int i, int k) const { return i * stride + k + (parts - 1) * (k & -lanes); }
+    BE_INLINE long offset(int i, int k) const {
+      return i * stride + k + (parts - 1) * (k & -lanes);
+    }
     BE_INLINE Entries from(int i, int k) const { return {x + offset(i, k), stride}; }
     BE_INLINE Number at(int i, int k) const {
       if constexpr (parts == 1) return x[offset(i, k)];
@@ -81,15 +84,16 @@ struct PageSpace {
             return i < n ? entries(x).from(i, j).x + part * lanes : zeros;
           });
           for (int k = 0; k < Block::depth && j + k < n; ++k)
-            reinterpret_cast<V*>(out + (j + k) * row + cell)[part] = part ? -block.column[k] : block.column[k];
+            reinterpret_cast<V*>(out + (j + k) * row + cell)[part] =
+                part ? -block.column[k] : block.column[k];
         }
   }
 
-  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns, bool add = false) const {
+  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
+                          bool add = false) const {
     if (long(sizeof(Cell)) * n * width(columns) <= packing_bytes)
       multiply_blocked(out, width(columns), entries(a), b, n, add);
-    else
-      multiply_packed(out, width(columns), entries(a), b, add);
+    else multiply_packed(out, width(columns), entries(a), b, add);
   }
 
   BE_INLINE void multiply_add(Cell* out, const Cell* a, const Cell* b, int columns) const {

@@ -21,7 +21,8 @@ struct Pipeline {
   Companion companion;
   Normalised<Lane> operand{};
 
-  BE_INLINE Pipeline(const Space& space, const Recipe<Real>& recipe, Layout layout, Arena<Cell>& arena)
+  BE_INLINE Pipeline(const Space& space, const Recipe<Real>& recipe, Layout layout,
+                     Arena<Cell>& arena)
       : layout(layout), core(space, recipe, arena), companion(core, layout, arena) {}
 
   // `pages` loads and stores; the flags say whether A or the operand differ from the last group's.
@@ -29,11 +30,11 @@ struct Pipeline {
   BE_INLINE void run(Pages& pages, bool new_a, bool new_operand) {
     const Space& space = core.space;
     const int n = space.order();
-    if constexpr (Space::scalar && !Companion::present)
+    if constexpr (Space::fixed_order == 1 && !Companion::present)
       if (layout.kind == Kind::expm) return run_scalar(pages);
     if (new_a) {
       pages.load(array_a, core.taylor.power[0], n);
-      core.prepare();
+      core.prepare(pages.timed());
     }
     const int cells = n * space.width(layout.columns);
     if constexpr (Companion::present) {
@@ -46,11 +47,12 @@ struct Pipeline {
 
     Number t = core.number(splat<Lane>(1)), time = t;
     Lane exponent = core.unit.exponent;
-    auto spoiled = core.unit.spoiled || operand.spoiled;
+    MaskOf<Lane> spoiled = core.unit.spoiled | operand.spoiled;
     if (pages.timed()) {
       t = pages.time();
       const auto clock = Normalised<Lane>::from_binade(binade(t));
-      time = clock.apply(t), exponent += clock.exponent, spoiled = spoiled || clock.spoiled;
+      time = select(clock.spoiled, Number{}, power_of_two(-clock.exponent) * t);
+      exponent += clock.exponent, spoiled = spoiled | clock.spoiled;
     }
     core.choose(time, exponent);
     companion.start(t);

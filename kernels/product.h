@@ -16,8 +16,8 @@ template <int rows, int width, class Cell, class Left>
 BE_INLINE void multiply_tile(Cell* out, long out_stride, Left a, const Cell* b, long b_stride,
                              int depth, bool add) {
   Cell sum[rows][width];
-  BE_UNROLL for (int i = 0; i < rows; ++i)
-    BE_UNROLL for (int j = 0; j < width; ++j) sum[i][j] = a.at(i, 0) * b[j];
+  BE_UNROLL for (int i = 0; i < rows; ++i) BE_UNROLL for (int j = 0; j < width; ++j) sum[i][j] =
+      a.at(i, 0) * b[j];
   for (int k = 1; k < depth; ++k) {
     b += b_stride;
     Cell right[width];
@@ -28,11 +28,11 @@ BE_INLINE void multiply_tile(Cell* out, long out_stride, Left a, const Cell* b, 
     }
   }
   if (add) {
-    BE_UNROLL for (int i = 0; i < rows; ++i)
-      BE_UNROLL for (int j = 0; j < width; ++j) sum[i][j] = sum[i][j] + out[i * out_stride + j];
+    BE_UNROLL for (int i = 0; i < rows; ++i) BE_UNROLL for (int j = 0; j < width; ++j) sum[i][j] =
+        sum[i][j] + out[i * out_stride + j];
   }
-  BE_UNROLL for (int i = 0; i < rows; ++i)
-    BE_UNROLL for (int j = 0; j < width; ++j) out[i * out_stride + j] = sum[i][j];
+  BE_UNROLL for (int i = 0; i < rows; ++i) BE_UNROLL for (int j = 0; j < width; ++j)
+      out[i * out_stride + j] = sum[i][j];
 }
 
 template <class Cell>
@@ -47,14 +47,18 @@ BE_INLINE void multiply_strip(Cell* out, long out_stride, Left a, const Cell* b,
   constexpr int tall = width == 3 ? 4 : is_complex<Cell> ? 5 : width == 1 ? 8 : 6;
   for (int i = 0; i < rows;) {
     // Two middling tiles keep the multipliers busier than a full one and a stub.
-    const int left = rows - i, height = left >= 2 * tall ? tall : left > tall ? (left + 1) / 2 : left;
-#define BE_TILE(size)                                                                            \
-  case size:                                                                                     \
-    if constexpr (size <= tall)                                                                  \
-      multiply_tile<size, width>(out + i * out_stride, out_stride, a.from(i, 0), b, b_stride,    \
-                                 depth, add);                                                    \
+    const int left = rows - i, height = left >= 2 * tall ? tall
+                                        : left > tall    ? (left + 1) / 2
+                                                         : left;
+#define BE_TILE(size)                                                                         \
+  case size:                                                                                  \
+    if constexpr (size <= tall)                                                               \
+      multiply_tile<size, width>(out + i * out_stride, out_stride, a.from(i, 0), b, b_stride, \
+                                 depth, add);                                                 \
     break;
-    switch (height) { BE_TILE(1) BE_TILE(2) BE_TILE(3) BE_TILE(4) BE_TILE(5) BE_TILE(6) BE_TILE(7) BE_TILE(8) }
+    switch (height) {
+      BE_TILE(1) BE_TILE(2) BE_TILE(3) BE_TILE(4) BE_TILE(5) BE_TILE(6) BE_TILE(7) BE_TILE(8)
+    }
 #undef BE_TILE
     i += height;
   }
@@ -69,7 +73,8 @@ BE_INLINE int strip_width(int remaining) {
 template <class Cell, class Left>
 BE_INLINE void multiply_any_strip(int width, Cell* out, long out_stride, Left a, const Cell* b,
                                   long b_stride, int rows, int depth, bool add) {
-  if (is_complex<Cell> || width == 1) multiply_strip<1>(out, out_stride, a, b, b_stride, rows, depth, add);
+  if (is_complex<Cell> || width == 1)
+    multiply_strip<1>(out, out_stride, a, b, b_stride, rows, depth, add);
   else if (width == 2) multiply_strip<2>(out, out_stride, a, b, b_stride, rows, depth, add);
   else multiply_strip<3>(out, out_stride, a, b, b_stride, rows, depth, add);
 }

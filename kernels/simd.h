@@ -51,6 +51,21 @@ struct Traits<Vector<float>> : VectorTraits<float> {};
 template <>
 struct Traits<Vector<double>> : VectorTraits<double> {};
 
+// GCC makes a comparison and a blend of these where one side is a constant.
+#if BE_VECTOR_BYTES == 32 && defined(__AVX__)
+#define BE_EXTREME(name, instruction)                                 \
+  template <>                                                         \
+  BE_INLINE Vector<float> name(Vector<float> a, Vector<float> b) {    \
+    return instruction##_ps(a, b);                                    \
+  }                                                                   \
+  template <>                                                         \
+  BE_INLINE Vector<double> name(Vector<double> a, Vector<double> b) { \
+    return instruction##_pd(a, b);                                    \
+  }
+BE_EXTREME(larger, _mm256_max)
+BE_EXTREME(smaller, _mm256_min)
+#endif
+
 template <class V>
 BE_INLINE V load_unaligned(const void* from) {
   V x;
@@ -59,7 +74,9 @@ BE_INLINE V load_unaligned(const void* from) {
 }
 
 template <class V>
-BE_INLINE void store_unaligned(void* to, V x) { BE_COPY(to, &x, sizeof x); }
+BE_INLINE void store_unaligned(void* to, V x) {
+  BE_COPY(to, &x, sizeof x);
+}
 
 // Lane i of the result is lane Pattern::source(i) of a followed by b.
 template <class Pattern, class V, int... lane>
@@ -80,7 +97,8 @@ template <int span, int run, int half>
 struct Zip {
   static constexpr unsigned source(int i, int lanes) {
     const int within = i % span;
-    return i - within + half * span / 2 + within / (2 * run) * run + within % run + within / run % 2 * lanes;
+    return i - within + half * span / 2 + within / (2 * run) * run + within % run +
+           within / run % 2 * lanes;
   }
 };
 template <int parity>
@@ -92,10 +110,15 @@ struct Swap {
   static constexpr unsigned source(int i, int) { return i ^ distance; }
 };
 
-template <class V, int distance = Traits<V>::lanes / 2>
-BE_INLINE RealOf<V> largest_lane(V x) {
+template <class V, int distance = Traits<V>::lanes / 2, class Combine>
+BE_INLINE RealOf<V> across_lanes(V x, Combine combine) {
   if constexpr (distance == 0) return x[0];
-  else return largest_lane<V, distance / 2>(larger(x, shuffle<Swap<distance>>(x, x)));
+  else return across_lanes<V, distance / 2>(combine(x, shuffle<Swap<distance>>(x, x)), combine);
+}
+
+template <class V>
+BE_INLINE RealOf<V> largest_lane(V x) {
+  return across_lanes(x, [](V a, V b) { return larger(a, b); });
 }
 
 // Moves between `lanes` rows in memory and `depth` vectors that each hold a column of them. Rows
@@ -135,9 +158,10 @@ struct Columns {
     if constexpr (depth == 2) {
       return {{a, b}};
     } else {
-      V c = shuffle<Zip<4, 1, 0>>(column[2], column[3]), d = shuffle<Zip<4, 1, 1>>(column[2], column[3]);
-      return {{shuffle<Zip<4, 2, 0>>(a, c), shuffle<Zip<4, 2, 1>>(a, c), shuffle<Zip<4, 2, 0>>(b, d),
-               shuffle<Zip<4, 2, 1>>(b, d)}};
+      V c = shuffle<Zip<4, 1, 0>>(column[2], column[3]),
+        d = shuffle<Zip<4, 1, 1>>(column[2], column[3]);
+      return {{shuffle<Zip<4, 2, 0>>(a, c), shuffle<Zip<4, 2, 1>>(a, c),
+               shuffle<Zip<4, 2, 0>>(b, d), shuffle<Zip<4, 2, 1>>(b, d)}};
     }
   }
 

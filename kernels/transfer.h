@@ -4,6 +4,7 @@
 #include "job.h"
 #include "page_space.h"
 #include "pipeline.h"
+#include "twin.h"
 
 namespace {
 
@@ -13,28 +14,54 @@ BE_INLINE bool is_contiguous(const Strides& strides, int rows, int columns) {
   return (columns == 1 || strides.column == size) && (rows == 1 || strides.row == size * columns);
 }
 
-// The `count` pages that are worked on together, which start at `first` in each array.
+// A vector's worth of consecutive numbers.
+template <class V, int parts>
+BE_INLINE NumberOf<V, parts> load_cell(const char* from) {
+  const V low = load_unaligned<V>(from);
+  if constexpr (parts == 1) {
+    return low;
+  } else {
+    const V high = load_unaligned<V>(from + sizeof(V));
+    return {shuffle<Unzip<0>>(low, high), shuffle<Unzip<1>>(low, high)};
+  }
+}
+
+template <class V>
+BE_INLINE void store_cell(void* to, V x) {
+  store_unaligned(to, x);
+}
+template <class V>
+BE_INLINE void store_cell(void* to, Complex<V> z) {
+  store_unaligned(to, shuffle<Zip<Traits<V>::lanes, 1, 0>>(z.re, z.im));
+  store_unaligned(static_cast<char*>(to) + sizeof(V),
+                  shuffle<Zip<Traits<V>::lanes, 1, 1>>(z.re, z.im));
+}
+
+// The pages of a run that are worked on together, one index for each.
 template <class Space>
 struct Group {
   const Space& space;
   const Job& job;
-  char* first[job_arrays];
-  int count;
+  const Run& run;
+  const int* index;
+  bool consecutive;
 
-  BE_INLINE bool timed() const { return first[array_t]; }
-  BE_INLINE void advance() {
-    for (int i = 0; i < job_arrays; ++i) first[i] += Space::pages * job.strides[i].page;
+  BE_INLINE bool timed() const { return run.first[array_t]; }
+  BE_INLINE char* page(int array, int lane = 0) const {
+    return run.first[array] + index[lane] * job.strides[array].page;
   }
 };
 
-// Spare lanes repeat the last page, and store the same values again.
+// A lane type is `vectors` vectors wide, and each of them takes its own pages.
 template <class Space>
 struct LanePages : Group<Space> {
   using Real = typename Space::Real;
-  using V = typename Space::Lane;
+  using V = Vector<Real>;
   using Cell = typename Space::Cell;
   using Block = Columns<Real>;
-  static constexpr int parts = Space::parts, lanes = Space::pages;
+  static constexpr int parts = Space::parts, lanes = Traits<V>::lanes,
+                       vectors = Space::pages / lanes;
+  static_assert(parts == 1 || vectors == 1);
 
   struct Pointers {
     Real* page[lanes];
@@ -43,57 +70,56 @@ struct LanePages : Group<Space> {
     }
   };
 
-  BE_INLINE Pointers pointers(int array) const {
+  BE_INLINE Pointers pointers(int array, int vector) const {
     Pointers found;
-    char* page = this->first[array];
-    const std::ptrdiff_t stride = this->job.strides[array].page;
-    for (int lane = 0; lane < lanes; ++lane) {
-      found.page[lane] = reinterpret_cast<Real*>(page);
-      page += lane + 1 < this->count ? stride : 0;
-    }
+    for (int lane = 0; lane < lanes; ++lane)
+      found.page[lane] = reinterpret_cast<Real*>(this->page(array, vector * lanes + lane));
     return found;
   }
 
   BE_INLINE bool is_dense_scalar(int array, int reals) const {
-    return reals == parts && this->count == lanes &&
+    return reals == parts && this->consecutive &&
            this->job.strides[array].page == std::ptrdiff_t(sizeof(Real)) * parts;
   }
 
+  static BE_INLINE V gather(const Pointers& from, std::ptrdiff_t entry) {
+    V x{};
+    BE_UNROLL for (int lane = 0; lane < lanes; ++lane) x[lane] = from.page[lane][entry];
+    return x;
+  }
+
   BE_INLINE void load(int array, Cell* cells, int columns, int rows) const {
-    V* x = reinterpret_cast<V*>(cells);
     const Strides& strides = this->job.strides[array];
     const int reals = rows * columns * parts;
-    if (is_dense_scalar(array, reals)) {
-      const V low = load_unaligned<V>(this->first[array]);
-      if constexpr (parts == 1) {
-        x[0] = low;
+    BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
+      V* x = reinterpret_cast<V*>(cells) + vector;
+      if (is_dense_scalar(array, reals)) {
+        reinterpret_cast<NumberOf<V, parts>&>(*x) =
+            load_cell<V, parts>(this->page(array, vector * lanes));
+        continue;
+      }
+      const Pointers from = pointers(array, vector);
+      if (reals >= Block::depth && is_contiguous<Real, parts>(strides, rows, columns)) {
+        for (int next = 0; next < reals; next += Block::depth) {
+          const int entry = smaller(next, reals - Block::depth);  // the last block overlaps
+          const Block block = Block::gather(from.at(entry));
+          for (int k = 0; k < Block::depth; ++k) x[(entry + k) * vectors] = block.column[k];
+        }
+      } else if (reals == 1) {
+        x[0] = gather(from, 0);
       } else {
-        const V high = load_unaligned<V>(this->first[array] + sizeof(V));
-        x[0] = shuffle<Unzip<0>>(low, high), x[1] = shuffle<Unzip<1>>(low, high);
+        load_strided(x, from, strides, rows, columns);
       }
-    } else if (reals >= Block::depth && is_contiguous<Real, parts>(strides, rows, columns)) {
-      const Pointers from = pointers(array);
-      for (int next = 0; next < reals; next += Block::depth) {
-        const int entry = smaller(next, reals - Block::depth);  // the last block overlaps
-        const Block block = Block::gather(from.at(entry));
-        for (int k = 0; k < Block::depth; ++k) x[entry + k] = block.column[k];
-      }
-    } else {
-      load_strided(x, this->first[array], strides, this->count, rows, columns);
     }
   }
 
-  static BE_OUTLINED void load_strided(V* x, const char* first, const Strides& strides, int count,
-                                       int rows, int columns) {
+  static BE_OUTLINED void load_strided(V* x, Pointers from, Strides strides, int rows,
+                                       int columns) {
+    constexpr std::ptrdiff_t size = sizeof(Real);
     for (int i = 0; i < rows; ++i)
       for (int j = 0; j < columns; ++j)
-        for (int part = 0; part < parts; ++part) {
-          const char* entry = first + i * strides.row + j * strides.column + part * sizeof(Real);
-          V gathered{};
-          BE_UNROLL for (int lane = 0; lane < lanes; ++lane)
-            gathered[lane] = load_unaligned<Real>(entry + smaller(lane, count - 1) * strides.page);
-          *x++ = gathered;
-        }
+        for (int part = 0; part < parts; ++part, x += vectors)
+          *x = gather(from, (i * strides.row + j * strides.column) / size + part);
   }
 
   BE_INLINE void load(int array, Cell* cells, int columns) const {
@@ -107,28 +133,27 @@ struct LanePages : Group<Space> {
   }
 
   BE_INLINE void store(int array, const Cell* cells, int columns) const {
-    const V* x = reinterpret_cast<const V*>(cells);
     const int reals = this->space.order() * columns * parts;
-    if (is_dense_scalar(array, reals)) {
-      if constexpr (parts == 1) {
-        store_unaligned(this->first[array], x[0]);
-      } else {
-        store_unaligned(this->first[array], shuffle<Zip<lanes, 1, 0>>(x[0], x[1]));
-        store_unaligned(this->first[array] + sizeof(V), shuffle<Zip<lanes, 1, 1>>(x[0], x[1]));
+    BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
+      const V* x = reinterpret_cast<const V*>(cells) + vector;
+      if (is_dense_scalar(array, reals)) {
+        store_cell(this->page(array, vector * lanes),
+                   reinterpret_cast<const NumberOf<V, parts>&>(*x));
+        continue;
       }
-      return;
-    }
-    const Pointers to = pointers(array);
-    if (reals < Block::depth) {
-      for (int lane = 0; lane < lanes; ++lane)
-        for (int entry = 0; entry < reals; ++entry) to.page[lane][entry] = x[entry][lane];
-      return;
-    }
-    for (int next = 0; next < reals; next += Block::depth) {
-      const int entry = smaller(next, reals - Block::depth);
-      Block block;
-      for (int k = 0; k < Block::depth; ++k) block.column[k] = x[entry + k];
-      block.scatter(to.at(entry));
+      const Pointers to = pointers(array, vector);
+      if (reals < Block::depth) {
+        for (int lane = 0; lane < lanes; ++lane)
+          for (int entry = 0; entry < reals; ++entry)
+            to.page[lane][entry] = x[entry * vectors][lane];
+        continue;
+      }
+      for (int next = 0; next < reals; next += Block::depth) {
+        const int entry = smaller(next, reals - Block::depth);
+        Block block;
+        for (int k = 0; k < Block::depth; ++k) block.column[k] = x[(entry + k) * vectors];
+        block.scatter(to.at(entry));
+      }
     }
   }
 };
@@ -141,50 +166,48 @@ struct SinglePage : Group<Space> {
   using Cell = typename Space::Cell;
   static constexpr int parts = Space::parts, lanes = Space::lanes;
 
-  BE_INLINE typename Space::Number time() const {
-    return load_unaligned<typename Space::Number>(this->first[array_t]);
+  BE_INLINE typename Space::Number time() const { return number_at(this->page(array_t)); }
+
+  static BE_INLINE typename Space::Number number_at(const char* entry) {
+    const Real* x = reinterpret_cast<const Real*>(entry);
+    if constexpr (parts == 1) return x[0];
+    else return {x[0], x[1]};
   }
 
   void load(int array, Cell* x, int columns) const {
     const int n = this->space.order();
     const Strides& strides = this->job.strides[array];
+    const char* page = this->page(array);
     const bool contiguous = is_contiguous<Real, parts>(strides, n, columns);
     V index;
     for (int lane = 0; lane < lanes; ++lane) index[lane] = Real(lane);
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < columns; j += lanes, ++x) {
-        const char* from = this->first[array] + i * strides.row + j * strides.column;
+        const char* from = page + i * strides.row + j * strides.column;
         if (contiguous && i * columns + j + lanes <= n * columns) {
-          const V low = load_unaligned<V>(from);
-          if constexpr (parts == 1) {
-            *x = low;
-          } else {
-            const V high = load_unaligned<V>(from + sizeof(V));
-            *x = {shuffle<Unzip<0>>(low, high), shuffle<Unzip<1>>(low, high)};
-          }
+          *x = load_cell<V, parts>(from);
           if (j + lanes > columns) *x = select(index < Real(columns - j), *x, Cell{});
         } else {
           *x = Cell{};
           for (int lane = 0; lane < lanes && j + lane < columns; ++lane, from += strides.column)
-            this->space.set(x, 0, lane, load_unaligned<typename Space::Number>(from));
+            this->space.set(x, 0, lane, number_at(from));
         }
       }
   }
 
   void store(int array, const Cell* x, int columns) const {
     const int n = this->space.order();
+    Real* page = reinterpret_cast<Real*>(this->page(array));
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < columns; j += lanes, ++x) {
         const int entry = i * columns + j;
-        Real* to = reinterpret_cast<Real*>(this->first[array]) + entry * parts;
+        Real* to = page + entry * parts;
         if (entry + lanes > n * columns) {
           for (int lane = 0; lane < lanes && j + lane < columns; ++lane)
-            store_unaligned(to + lane * parts, this->space.get(x, 0, lane));
-        } else if constexpr (parts == 1) {
-          store_unaligned(to, *x);
+            for (int part = 0; part < parts; ++part)
+              to[lane * parts + part] = reinterpret_cast<const V*>(x)[part][lane];
         } else {
-          store_unaligned(to, shuffle<Zip<lanes, 1, 0>>(x->re, x->im));
-          store_unaligned(to + lanes, shuffle<Zip<lanes, 1, 1>>(x->re, x->im));
+          store_cell(to, *x);
         }
       }
   }

@@ -1,12 +1,22 @@
 // One build of the CPU kernel: BE_WORKER, for BE_PARTS numbers of type BE_REAL in BE_VECTOR_BYTES.
-#include <cstdlib>
-#include "transfer.h"
+#include <initializer_list>
+
+#include "order.h"
 
 namespace {
 
 using Real = BE_REAL;
 using V = Vector<Real>;
-constexpr int parts = BE_PARTS, lanes = Traits<V>::lanes;
+constexpr int parts = BE_PARTS;
+
+// Sorting hides the order of the accesses from the processor, so the next run is fetched by hand.
+BE_INLINE void prefetch(const Job& job, const Run& run, int start, int numbers) {
+  for (int array : {array_a, array_first}) {
+    const char* from = run.first[array] + start * job.strides[array].page;
+    for (std::size_t at = 0; at < numbers * parts * sizeof(Real); at += 64)
+      __builtin_prefetch(from + at, 0, 2);
+  }
+}
 
 template <class Space>
 BE_INLINE Space make_space(const Job& job, Arena<typename Space::Cell>& arena) {
@@ -24,52 +34,65 @@ BE_OUTLINED bool work(const Job& job) {
 
   Arena<Cell> sizing{nullptr};
   Pipeline<Space, Companion>(make_space<Space>(job, sizing), recipe, layout, sizing);
-  Arena<Cell> arena{static_cast<Cell*>(scratch_memory(sizing.used * sizeof(Cell)))};
+  Arena<Cell> arena{static_cast<Cell*>(scratch_memory((sizing.used + 1) * sizeof(Cell)))};
   if (!arena.memory) return false;
   const Space space = make_space<Space>(job, arena);
   Pipeline<Space, Companion> pipeline(space, recipe, layout, arena);
 
   const char *held_a = nullptr, *held_operand = nullptr;
-  for (Run run; next_run(job.queue, run);) {
-    Pages<Space> pages{{space, job, {}, 0}};
-    for (int i = 0; i < job_arrays; ++i) pages.first[i] = run.first[i];
-    for (std::ptrdiff_t left = run.pages;; pages.advance()) {
-      pages.count = int(smaller<std::ptrdiff_t>(left, Space::pages));
-      pipeline.run(pages, !same_a || pages.first[array_a] != held_a,
-                   !same_operand || pages.first[array_operand] != held_operand);
-      held_a = pages.first[array_a], held_operand = pages.first[array_operand];
-      if ((left -= pages.count) == 0) break;
+  Order<Real, parts, Space::pages> order;
+  Run next;
+  for (bool more = next_run(job.queue, next); more;) {
+    const Run run = next;
+    if (run.early) more = next_run(job.queue, next);
+    const bool sorted = Space::pages > 1 && job.n > 1 && order.sort(job, run, space.order());
+    if (!sorted) order.keep(run.pages);
+    for (int start = 0; start < run.pages; start += Space::pages) {
+      const bool consecutive = !sorted && start + Space::pages <= run.pages;
+      Pages<Space> pages{{space, job, run, order.index + start, consecutive}};
+      if (sorted && start < next.pages) prefetch(job, next, start, Space::pages * space.cells());
+      pipeline.run(pages, !same_a || run.first[array_a] != held_a,
+                   !same_operand || run.first[array_operand] != held_operand);
+      held_a = run.first[array_a], held_operand = run.first[array_operand];
     }
+    if (!run.early) more = next_run(job.queue, next);
   }
   return true;
 }
 
-template <class Space, template <class> class Pages>
+template <class Space, template <class> class Pages, class SpaceAlone = Space>
 bool work_in(const Job& job) {
   switch (job.kind) {
-    case Kind::frechet: return work<Space, Pages, Frechet>(job);
+    case Kind::frechet:
+      return work<Space, Pages, Frechet>(job);
     case Kind::phi:
-    case Kind::hold: return work<Space, Pages, Integral>(job);
-    case Kind::noise: return work<Space, Pages, Noise>(job);
-    default: return work<Space, Pages, Alone>(job);
+    case Kind::hold:
+      return work<Space, Pages, Integral>(job);
+    case Kind::noise:
+      return work<Space, Pages, Noise>(job);
+    default:
+      return work<SpaceAlone, Pages, Alone>(job);
   }
 }
 
-// The choice rests on the order alone, so that a page's result never depends on its stack.
-bool prefers_lanes(int n) {
-  static const char* forced = getenv("BE_LANES");
-  if (forced) return n <= atoi(forced);
-  return n <= 12;
+// Measured with AVX2. The choice rests on the order alone, so that a page's result never depends
+// on its stack.
+bool prefers_lanes(int n) { return parts == 1 ? n < 16 : n < 12 && n != 8; }
+
+template <int n>
+bool work_fixed(const Job& job) {
+  using Lane = typename Choice<parts == 1 && n <= 2, Twin<V>, V>::Type;
+  return work_in<LaneSpace<V, parts, n>, LanePages, LaneSpace<Lane, parts, n>>(job);
 }
 
 }  // namespace
 
 bool BE_WORKER(const Job& job) {
-  if (job.n == 1) return work_in<LaneSpace<V, parts, 1>, LanePages>(job);
-  if (job.n == 2) return work_in<LaneSpace<V, parts, 2>, LanePages>(job);
+  if (job.n == 1) return work_fixed<1>(job);
+  if (job.n == 2) return work_fixed<2>(job);
   if constexpr (parts == 1) {
-    if (job.n == 3) return work_in<LaneSpace<V, parts, 3>, LanePages>(job);
-    if (job.n == 4) return work_in<LaneSpace<V, parts, 4>, LanePages>(job);
+    if (job.n == 3) return work_fixed<3>(job);
+    if (job.n == 4) return work_fixed<4>(job);
   }
   if (prefers_lanes(job.n)) return work_in<LaneSpace<V, parts, 0>, LanePages>(job);
   return work_in<PageSpace<Real, parts>, SinglePage>(job);

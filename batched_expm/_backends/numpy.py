@@ -10,12 +10,14 @@ from .._task import Task
 from .base import Backend
 
 # `dtype.name` takes longer than a small exponential does.
-_NAMES = {np.dtype(name): name for name in ("float32", "float64", "complex64", "complex128")}
+WORKING_DTYPES = {
+    np.dtype(name): name for name in ("float32", "float64", "complex64", "complex128")
+}
 
 
 class NumpyBackend(Backend):
     def describe(self, name: str, x: Array) -> tuple[str, bool]:
-        return _NAMES.get(x.dtype) or x.dtype.name, False
+        return WORKING_DTYPES.get(x.dtype) or x.dtype.name, False
 
     def default_float(self) -> str:
         return "float64"

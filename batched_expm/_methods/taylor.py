@@ -24,14 +24,17 @@ class Taylor:
         self.ops, self.recipe = ops, recipe
         self.argument = Argument.of(ops, a, t)
         self.mean: Array | None = None
-        self.powers = [self._centred() if recipe.shifts else self.argument.unit]
+        self.powers = [self._centred(t is not None) if recipe.shifts else self.argument.unit]
         self._choose()
         self.step = self.argument.step(ops, self.squarings)
 
-    def _centred(self) -> Array:
+    def _centred(self, timed: bool) -> Array:
         ops, xp, unit = self.ops, self.ops.xp, self.argument.unit
         mean = mean_eigenvalue(ops, unit)
         radius = CLUSTER * xp.abs(mean)
+        # A small shift gains nothing. With a t its size is still open, as the powers serve every t.
+        if not timed:
+            radius = radius * ops.cast(radius > ops.power_of_two(-self.argument.exponent), radius)
         spread = xp.abs(xp.linalg.diagonal(unit)[..., None, :] - mean)
         if not ops.maybe(xp.max(spread, axis=-1, keepdims=True) < radius):
             return unit
