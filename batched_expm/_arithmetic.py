@@ -20,10 +20,11 @@ def batch_shape(*stacks: Array) -> tuple[int, ...]:
     """The batch axes that stacks broadcast to. `None` stands for an absent operand."""
     batch: tuple[int, ...] = ()
     for stack in stacks:
-        if stack is not None:
-            other = tuple(stack.shape[:-2])
-            if len(other) > len(batch):
-                batch, other = other, batch
+        if stack is None or (other := tuple(stack.shape[:-2])) in ((), batch):
+            continue
+        if len(other) > len(batch):
+            batch, other = other, batch
+        if other:
             lead = len(batch) - len(other)
             pairs = zip(batch[lead:], other, strict=True)
             batch = batch[:lead] + tuple([j if i == 1 else i for i, j in pairs])
@@ -42,14 +43,32 @@ class Arithmetic:
         self.on_host = on_host
 
     def matmul(self, a: Array, b: Array) -> Array:
-        """The product at the full precision of the dtype, whatever the library's settings."""
-        return self.xp.matmul(a, b)
+        return self.at_full_precision(self.xp.matmul, a, b)
 
     def solve(self, a: Array, b: Array) -> Array:
         """a^-1 b for finite a. A singular page gives a non-finite page, not an exception."""
+        # With equal batch axes, no library takes b for a stack of vectors.
+        batch = batch_shape(a, b)
+        return self.at_full_precision(
+            self.solve_pages, self.spread(a, batch), self.spread(b, batch)
+        )
+
+    def solve_pages(self, a: Array, b: Array) -> Array:
         xp = self.xp
         singular = (xp.linalg.slogdet(a)[0] == 0)[..., None, None]
         return self.spoil(singular, xp.linalg.solve(xp.where(singular, self.eye(a), a), b))
+
+    def lowers_float32(self, like: Array) -> bool:
+        """Whether the user's settings allow TF32 or less inside single-precision products."""
+        return False
+
+    def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
+        """Widening, unlike switching a global setting, leaves other threads as they are."""
+        if not (self.lowers_float32(a) and self.precision(a) is SINGLE):
+            return function(a, b)
+        xp = self.xp
+        wide = xp.complex128 if self.is_complex(a) else xp.float64
+        return self.cast(function(xp.astype(a, wide), xp.astype(b, wide)), a)
 
     def power_of_two(self, k: Array) -> Array:
         """Exactly 2^k, for k in the range of normal numbers."""

@@ -6,33 +6,23 @@ import numpy as np
 
 from ._arithmetic import Array, Arrays, batch_shape
 from ._backends import backend_of, default_backend
-from ._backends.base import Backend
+from ._backends.base import FLOATS, Backend
 from ._backends.numpy import WORKING_DTYPES
 from ._task import Task
 
-_BITS = {
-    "float16": 16,
-    "bfloat16": 16,
-    "float32": 32,
-    "complex64": 32,
-    "float64": 64,
-    "complex128": 64,
-}
+_HALVES = (["float16"], ["bfloat16"])
 _TIMES = ("t", "dt")
+_NUMBERS = (int, float, complex)
 
 
-class _Value(NamedTuple):
+class _Value:
     """One argument. A weak one, such as a Python number or a list, yields to arrays' precision."""
 
-    name: str
-    data: Any
-    backend: Backend | None
-    dtype: str
-    weak: bool
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(getattr(self.data, "shape", ()))
+    def __init__(
+        self, name: str, data: Any, backend: Backend | None, dtype: str, weak: bool
+    ) -> None:
+        self.name, self.data, self.backend, self.dtype, self.weak = name, data, backend, dtype, weak
+        self.shape = () if isinstance(data, _NUMBERS) else tuple(data.shape)
 
 
 class Inputs(NamedTuple):
@@ -66,7 +56,7 @@ def _as_numpy(name: str, data: Any) -> Array:
 
 
 def _admit(name: str, data: Any) -> _Value:
-    if isinstance(data, (int, float, complex)):
+    if isinstance(data, _NUMBERS):
         kind = "float64" if isinstance(data, float) else "int64"
         return _Value(name, data, None, "complex128" if isinstance(data, complex) else kind, True)
     backend = backend_of(data)
@@ -76,7 +66,7 @@ def _admit(name: str, data: Any) -> _Value:
         dtype = default_backend().describe(name, data)[0]
     else:
         dtype, weak = backend.describe(name, data)
-    if dtype not in _BITS and not dtype.startswith(("int", "uint", "bool")):
+    if dtype not in FLOATS and not dtype.startswith(("int", "uint", "bool")):
         raise TypeError(
             f"{name} has dtype {data.dtype}, which is not supported; "
             "convert it to float32, float64, complex64 or complex128"
@@ -106,14 +96,16 @@ def _common_backend(values: list[_Value]) -> Backend:
 
 def _common_dtype(values: list[_Value], backend: Backend) -> tuple[str, str | None]:
     """The working dtype, and the half precision to round to, if any."""
-    floats = [value.dtype for value in values if value.dtype in _BITS and not value.weak]
+    floats, is_complex = [], False
+    for value in values:
+        is_complex = is_complex or value.dtype.startswith("complex")
+        if value.dtype in FLOATS and not value.weak and value.dtype not in floats:
+            floats.append(value.dtype)
     floats = floats or [backend.default_float()]
-    bits = max([_BITS[dtype] for dtype in floats])
-    wide = bits == 64 and backend.has_float64()
-    if any(value.dtype.startswith("complex") for value in values):
+    wide = ("float64" in floats or "complex128" in floats) and backend.has_float64()
+    if is_complex:
         return "complex128" if wide else "complex64", None
-    one_half = bits == 16 and len(set(floats)) == 1
-    return "float64" if wide else "float32", floats[0] if one_half else None
+    return "float64" if wide else "float32", floats[0] if floats in _HALVES else None
 
 
 def _check_shapes(values: list[_Value]) -> None:
@@ -168,7 +160,7 @@ def gather(**arguments: Any) -> Inputs:
             raise TypeError(f"dt must be real, got dtype {value.dtype}; expm takes a complex t")
         stack = backend.convert(value.data, dtype)
         stacks.append(stack[..., None, None] if value.name in _TIMES or not value.shape else stack)
-    if len(stacks) > 1:
+    if sum([stack.ndim > 2 for stack in stacks]) > 1:
         _check_broadcast(values, stacks)
     if len(given) < len(arguments):
         stacks.insert(1, None)

@@ -14,11 +14,16 @@ from ._task import Task
 _ALGORITHMS: dict[type, Any] = {Kallstrom: Mexp, Sastre: Exptayns, Johnson: Pade}
 
 
+def _suspect(ops: Arithmetic, x: Array) -> bool:
+    """A finite sum clears a whole stack in one pass."""
+    return not ops.on_host or ops.maybe(~ops.xp.isfinite(ops.xp.sum(x)))
+
+
 def screen(ops: Arithmetic, *operands: Array) -> tuple[Array | None, Arrays]:
     """Which pages are spoiled (None if none is), and the operands with zeros in their place."""
     spoiled, cleaned = None, []
     for x in operands:
-        if x is not None and ops.maybe(bad := ops.non_finite(x)):
+        if x is not None and _suspect(ops, x) and ops.maybe(bad := ops.non_finite(x)):
             x = ops.xp.where(bad, ops.number(0, x), x)
             spoiled = bad if spoiled is None else spoiled | bad
         cleaned.append(x)

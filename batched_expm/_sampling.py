@@ -104,6 +104,12 @@ def _bilinear(
     return ad, bd, cd, d + alpha * ops.matmul(c, bd)
 
 
+def _has_feedthrough(ops: Backend, d: Array) -> Array:
+    """Which pages of D fail SciPy's test for zero. Those that are not finite count elsewhere."""
+    xp = ops.xp
+    return xp.any((xp.abs(d) > 1e-8) & xp.isfinite(d), axis=(-2, -1), keepdims=True)
+
+
 def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array) -> Arrays:
     xp, product, batch = backend.xp, backend.matmul, batch_shape(*operands)
     spoiled, (a, dt, b, c, d) = screen(backend, *operands)
@@ -111,9 +117,7 @@ def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array
     if alpha is not None:
         results = _bilinear(alpha, backend, a, dt, b, c, d)
     elif method == "impulse":
-        direct = xp.any(xp.abs(d) > 1e-8, axis=(-2, -1), keepdims=True)  # SciPy's test
-        if backend.on_host and backend.maybe(direct):
-            raise ValueError("method='impulse' needs a strictly proper system; D must be zero")
+        direct = _has_feedthrough(backend, d)
         spoiled = direct if spoiled is None else spoiled | direct
         (ad,) = backend.evaluate(Task("expm"), a, dt)
         results = ad, product(ad, b) * dt, c, product(c, b) * dt
@@ -143,7 +147,8 @@ def cont2discrete(
         Real. The batch axes of all five broadcast.
     method : str
         "zoh", "foh", "impulse", "gbt", "bilinear" or "tustin", "euler" or "forward_diff", or
-        "backward_diff".
+        "backward_diff". "impulse" needs D = 0. Where D cannot be read without waiting (traced,
+        lazy or on a GPU), a page that breaks this is NaN instead of an error.
     alpha : float, optional
         The weight of "gbt", from 0 to 1. Other methods ignore it.
 
@@ -178,8 +183,11 @@ def cont2discrete(
             raise ValueError(f"method='gbt' needs an alpha from 0 to 1, got {alpha}")
         alpha = float(alpha)
     inputs = gather(A=system[0], dt=dt, B=system[1], C=system[2], D=system[3])
+    backend, d = inputs.backend, inputs.operands[4]
+    if method == "impulse" and backend.can_read(d) and backend.xp.any(_has_feedthrough(backend, d)):
+        raise ValueError("method='impulse' needs a strictly proper system, but D is not zero")
     (n, r), p = inputs.operands[2].shape[-2:], inputs.operands[3].shape[-2]
     shapes = [(n, n), (n, r), (p, n), (p, r)]
-    results = inputs.backend.map_pages(partial(_sample, method, alpha), inputs.operands, shapes)
+    results = backend.map_pages(partial(_sample, method, alpha), inputs.operands, shapes)
     ad, bd, cd, dd = [inputs.finish(x) for x in results]
     return ad, bd, cd, dd, dt

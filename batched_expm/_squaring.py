@@ -50,7 +50,10 @@ def square(
         diagonal = ops.real(xp.linalg.diagonal(x))[..., None, :]
         kept = ops.cast(diagonal + d > 0.5, d)
         x = x + (d - kept) * identity
-        return ops.matmul(x, x) + (kept + xp.matrix_transpose(kept)) * x, kept, *ys
+        squared = ops.matmul(x, x)
+        x *= kept + xp.matrix_transpose(kept)
+        squared += x
+        return squared, kept, *ys
 
     x, d, *ys = ops.repeat(squarings, step, (*start, *companions))
     return Split(x, d), tuple(ys)

@@ -1,6 +1,6 @@
 // What is doubled beside the exponential: twins of `Taylor.frechet` and _methods/integrals.py.
 //
-// A companion is loaded into `operand` and prepared whenever it or A changes. For each t it is
+// A companion is loaded into `input` and prepared whenever it or A changes. For each t it is
 // started at the scaled step, doubled with `twice`, and read from `result`.
 #pragma once
 
@@ -38,12 +38,12 @@ struct Frechet : Alone<Space> {
   static constexpr bool present = true;
 
   Polynomial<Space> tangent;
-  Matrix<Space>& operand = tangent.power[0];
-  int formed;
+  int formed = 0;
 
   BE_INLINE Frechet(Exponential<Space>& core, Layout layout, Arena<Cell>& arena)
       : Alone<Space>(core, layout, arena), tangent(core.space, arena) {}
 
+  BE_INLINE Cell* input() { return tangent.power[0]; }
   BE_INLINE void prepare() { formed = 1; }
 
   // The derivative of the product ab is added to `out`, or replaces it.
@@ -118,6 +118,7 @@ struct Integral : Alone<Space> {
     for (int i = 0; i < columns; ++i) core.space.set(operand, i, i, one);
   }
 
+  BE_INLINE Cell* input() { return operand; }
   BE_INLINE Cell* psi(int j) { return psis + long(cells) * (j - 1); }
 
   BE_INLINE void prepare() {
@@ -182,8 +183,8 @@ struct Noise : Alone<Space> {
   Matrix<Space> operand, a, y;
   Matrix<Space>&product, &mirror;  // idle outside the polynomial
   Cell* terms;
-  MaskOf<Lane> chained;  // whether some state gets its noise through others
-  int formed;
+  MaskOf<Lane> chained{};  // whether some state gets its noise through others
+  int formed = 0;
 
   BE_INLINE Noise(Exponential<Space>& core, Layout layout, Arena<Cell>& arena)
       : Alone<Space>(core, layout, arena),
@@ -194,6 +195,7 @@ struct Noise : Alone<Space> {
     terms = arena.take(long(core.space.cells()) * (keep_terms ? longest() : 1));
   }
 
+  BE_INLINE Cell* input() { return operand; }
   BE_INLINE int longest() const {
     return int(core.recipe.series_degree + core.recipe.chain_degree);
   }

@@ -45,8 +45,8 @@ struct Arena {
   }
 };
 
-// A square matrix. One of a fixed order is an array, which the compiler can keep in registers.
-template <class Space, int fixed = Space::fixed_order <= 3 ? Space::fixed_order : 0>
+// A square matrix. As an array, the compiler can keep it in registers.
+template <class Space, int fixed = Space::array_order>
 struct Matrix {
   using Cell = typename Space::Cell;
   Cell cell[fixed * fixed];
@@ -171,11 +171,11 @@ struct Exponential {
   Matrix<Space> ones, diagonal;  // in their first rows: E = diag(ones) + taylor.x, and a spare
 
   // What follows from A alone.
-  Normalised<Lane> unit;
-  Number mean;
-  bool shifted;
-  int formed;
-  Lane log_square, log_radius[2];  // the radius without and with the cube's help
+  Normalised<Lane> unit{};
+  Number mean{};
+  bool shifted = false;
+  int formed = 0;
+  Lane log_square{}, log_radius[2]{};  // the radius without and with the cube's help
   // What follows from t as well.
   const Scheme<Real>* scheme;
   Lane squarings;

@@ -13,7 +13,7 @@ struct LaneSpace {
   using Number = NumberOf<Lane, number_parts>;
   using Cell = Number;
   static constexpr int parts = number_parts, pages = Traits<Lane>::lanes;
-  static constexpr int fixed_order = N;
+  static constexpr int fixed_order = N, array_order = N <= 3 || pages == 1 ? N : 0;
   static constexpr bool adaptive = false;
 
   int n;

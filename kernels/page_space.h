@@ -15,7 +15,7 @@ struct PageSpace {
   using Number = NumberOf<Real, number_parts>;
   using Cell = NumberOf<V, number_parts>;
   static constexpr int parts = number_parts, pages = 1, lanes = Traits<V>::lanes;
-  static constexpr int fixed_order = 0;
+  static constexpr int fixed_order = 0, array_order = 0;
   static constexpr bool adaptive = true;
   // A right factor larger than this is repacked, so that each strip of it is contiguous.
   static constexpr long packing_bytes = 24 << 10;

@@ -17,13 +17,13 @@ struct Pipeline {
   using Companion = CompanionIn<Space>;
 
   const Layout layout;
-  Exponential<Space> core;
+  // Held apart, since a pointer into itself would keep this object out of registers.
+  Exponential<Space>& core;
   Companion companion;
   Normalised<Lane> operand{};
 
-  BE_INLINE Pipeline(const Space& space, const Recipe<Real>& recipe, Layout layout,
-                     Arena<Cell>& arena)
-      : layout(layout), core(space, recipe, arena), companion(core, layout, arena) {}
+  BE_INLINE Pipeline(Exponential<Space>& core, Layout layout, Arena<Cell>& arena)
+      : layout(layout), core(core), companion(core, layout, arena) {}
 
   // `pages` loads and stores; the flags say whether A or the operand differ from the last group's.
   template <class Pages>
@@ -39,8 +39,8 @@ struct Pipeline {
     const int cells = n * space.width(layout.columns);
     if constexpr (Companion::present) {
       if (new_operand && layout.kind != Kind::phi) {
-        pages.load(array_operand, companion.operand, layout.columns);
-        operand = normalise(space, companion.operand, cells);
+        pages.load(array_operand, companion.input(), layout.columns);
+        operand = normalise(space, companion.input(), cells);
       }
       if (new_a || new_operand) companion.prepare();
     }

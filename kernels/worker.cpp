@@ -33,11 +33,13 @@ BE_OUTLINED bool work(const Job& job) {
   const Layout layout{job.kind, job.columns, same_a && same_operand && job.n <= 64};
 
   Arena<Cell> sizing{nullptr};
-  Pipeline<Space, Companion>(make_space<Space>(job, sizing), recipe, layout, sizing);
+  Exponential<Space> sized(make_space<Space>(job, sizing), recipe, sizing);
+  Companion<Space>{sized, layout, sizing};
   Arena<Cell> arena{static_cast<Cell*>(scratch_memory((sizing.used + 1) * sizeof(Cell)))};
   if (!arena.memory) return false;
   const Space space = make_space<Space>(job, arena);
-  Pipeline<Space, Companion> pipeline(space, recipe, layout, arena);
+  Exponential<Space> core(space, recipe, arena);
+  Pipeline<Space, Companion> pipeline(core, layout, arena);
 
   const char *held_a = nullptr, *held_operand = nullptr;
   Order<Real, parts, Space::pages> order;

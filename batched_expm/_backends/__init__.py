@@ -8,33 +8,37 @@ import numpy as np
 from .base import Backend
 from .numpy import NUMPY
 
+_PLAIN = (np.ndarray, np.generic, list, tuple)
+
 
 def default_backend() -> Backend:
     return NUMPY
 
 
-def _is_instance(x: Any, module: str, name: str) -> bool:
-    return module in sys.modules and isinstance(x, getattr(sys.modules[module], name, ()))
+def _class(module: str, name: str) -> Any:
+    """A class for `isinstance`, which nothing is an instance of until its module is imported."""
+    return getattr(sys.modules[module], name, ()) if module in sys.modules else ()
 
 
 def backend_of(x: Any) -> Backend | None:
     """None for NumPy arrays and plain data, which follow the arrays beside them."""
-    if _is_instance(x, "torch", "Tensor"):
-        from .torch import TorchBackend
+    # The imports are absolute because relative ones cost a microsecond on every call.
+    if isinstance(x, _PLAIN):
+        return None
+    if isinstance(x, _class("torch", "Tensor")):
+        from batched_expm._backends.torch import TorchBackend
 
         return TorchBackend.of(x)
-    if isinstance(x, (np.ndarray, np.generic, list, tuple)):
-        return None
-    if _is_instance(x, "jax", "Array") or _is_instance(x, "jax.experimental.sparse", "JAXSparse"):
-        from .jax import JAX
+    if isinstance(x, (_class("jax", "Array"), _class("jax.experimental.sparse", "JAXSparse"))):
+        from batched_expm._backends.jax import JAX
 
         return JAX
-    if _is_instance(x, "cupy", "ndarray"):
-        from .cupy import CupyBackend
+    if isinstance(x, _class("cupy", "ndarray")):
+        from batched_expm._backends.cupy import CupyBackend
 
         return CupyBackend(x.device)
-    if _is_instance(x, "dask.array", "Array"):
-        from .dask import DASK
+    if isinstance(x, _class("dask.array", "Array")):
+        from batched_expm._backends.dask import DASK
 
         return DASK
     if hasattr(x, "__array_namespace__") and not type(x).__module__.startswith("sparse."):

@@ -11,16 +11,22 @@ import numpy as np
 from .. import _portable
 from .._arithmetic import Arithmetic, Array, Arrays, Step, batch_shape
 from .._derivatives import Rules
+from .._precision import SINGLE
 from .._task import Task
 
-_DTYPES = ("float32", "float64", "complex64", "complex128", "float16", "bfloat16")
+FLOATS = ("float32", "float64", "complex64", "complex128", "float16", "bfloat16")
 _DLPACK_CPU = 1
+
+
+def even_share(length: int, most: int) -> int:
+    """The size, at most `most`, that cuts a length into the fewest and the most even parts."""
+    return -(-length // -(-length // most))
 
 
 def _tiles(batch: tuple[int, ...], pages: int) -> Iterator[tuple[slice, ...]]:
     """Cover the batch axes with blocks of at most `pages` pages."""
     inner = prod(batch[1:])
-    rows = max(1, pages // inner)
+    rows = even_share(batch[0], max(1, pages // inner))
     for start in range(0, batch[0], rows):
         rests = _tiles(batch[1:], pages) if inner > pages else [(slice(None),) * (len(batch) - 1)]
         for rest in rests:
@@ -38,9 +44,9 @@ def _part(x: Array | None, tile: tuple[slice, ...]) -> Array | None:
 class Backend(Arithmetic):
     """One library on one device: its conversions, its way into the kernels and its derivatives."""
 
-    # Entries of one working array per chunk: small enough for the caches, and large enough to
+    # Bytes of one working array per chunk: small enough for the caches, and large enough to
     # hide the library's cost per call.
-    chunk_entries = 2**16
+    chunk_bytes = 2**19
 
     @classmethod
     def of(cls, x: Array) -> "Backend":
@@ -56,7 +62,7 @@ class Backend(Arithmetic):
         """The name of an argument's dtype and whether it is weak; an error if it is unfit."""
         if self.xp.isdtype(x.dtype, ("bool", "integral")):
             return "int", False
-        known = (d for d in _DTYPES if hasattr(self.xp, d) and x.dtype == getattr(self.xp, d))
+        known = (d for d in FLOATS if hasattr(self.xp, d) and x.dtype == getattr(self.xp, d))
         return next(known, "unknown"), False
 
     def default_float(self) -> str:
@@ -70,6 +76,10 @@ class Backend(Arithmetic):
         if isinstance(x, (np.ndarray, int, float, complex)):
             return self.xp.asarray(np.asarray(x, dtype), device=self.device)
         return self.xp.astype(x, getattr(self.xp, dtype), copy=False)
+
+    def can_read(self, x: Array) -> bool:
+        """Whether a check may look at the values of x."""
+        return self.on_host
 
     def allocate(self, like: Array, shape: tuple[int, ...]) -> Array:
         return self.xp.empty(shape, dtype=like.dtype, device=self.device)
@@ -124,9 +134,13 @@ class Backend(Arithmetic):
         with np.errstate(all="ignore"):
             return function(self, *operands)
 
+    def chunk_pages(self, like: Array, entries: int) -> int:
+        size = (4 if self.precision(like) is SINGLE else 8) * (1 + self.is_complex(like))
+        return max(1, self.chunk_bytes // (size * entries))
+
     def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
         """`function(*operands)`, on the host a cache-sized share of the pages at a time."""
-        batch, pages = batch_shape(*operands), max(1, self.chunk_entries // entries)
+        batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
         if not self.on_host or prod(batch) <= pages:
             return function(*operands)
         results: list[Array] = []

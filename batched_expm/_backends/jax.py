@@ -1,6 +1,7 @@
 """JAX: traced loops, full-precision products and the way into the CPU kernel."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -13,13 +14,16 @@ from jax.experimental.buffer_callback import buffer_callback
 from .._arithmetic import Array, Arrays, Step, batch_shape
 from .._kernels import cpu
 from .._task import Task
-from .base import Backend
+from .base import Backend, even_share
+from .numpy import NUMPY
+
+_FLOAT64 = np.dtype(np.float64)
 
 
 class JaxBackend(Backend):
     """`obstacle` says why the code being built is not for one CPU device, if it is not."""
 
-    chunk_entries = 2**17
+    chunk_bytes = 2**19
 
     def __init__(self, obstacle: str | None) -> None:
         super().__init__(jnp, on_host=False)
@@ -32,24 +36,27 @@ class JaxBackend(Backend):
     def describe(self, name: str, x: Array) -> tuple[str, bool]:
         if not isinstance(x, jax.Array):
             raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.todense()")
-        return x.dtype.name, jax.typeof(x).weak_type
+        return NUMPY.describe(name, x)[0], jax.typeof(x).weak_type
 
     def default_float(self) -> str:
-        return jax.dtypes.canonicalize_dtype(np.float64).name
+        return "float64" if self.has_float64() else "float32"
 
     def has_float64(self) -> bool:
-        return self.default_float() == "float64"
+        return jax.dtypes.canonicalize_dtype(_FLOAT64) is _FLOAT64
 
     def convert(self, x: Any, dtype: str) -> Array:
         if not isinstance(x, jax.Array):
-            return jnp.asarray(np.asarray(x, dtype))
-        return x if x.dtype == dtype and not jax.typeof(x).weak_type else x.astype(dtype)
+            return np.asarray(x, dtype)  # the compiled call that takes it moves it faster
+        return x if self.describe("", x) == (dtype, False) else x.astype(dtype)
+
+    def can_read(self, x: Array) -> bool:
+        return not isinstance(x, jax.core.Tracer)
 
     def own(self, x: Array) -> Array:
         return x
 
     def evaluate(self, task: Task, *operands: Array) -> Arrays:
-        from .jax_primitives import evaluate
+        from batched_expm._backends.jax_primitives import evaluate
 
         return evaluate(task, operands)
 
@@ -64,13 +71,13 @@ class JaxBackend(Backend):
         types = [jax.ShapeDtypeStruct(s, operands[0].dtype) for s in cpu.shapes(task, operands)]
         return tuple(buffer_callback(call, types)(*operands))
 
-    def matmul(self, a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-    def solve(self, a: Array, b: Array) -> Array:
-        batch = batch_shape(a, b)
+    def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
+        # Local to this thread, and recorded in the trace for derivatives to inherit.
         with jax.default_matmul_precision("highest"):
-            return jnp.linalg.solve(self.spread(a, batch), self.spread(b, batch))
+            return function(a, b)
+
+    def solve_pages(self, a: Array, b: Array) -> Array:
+        return jnp.linalg.solve(a, b)
 
     def power_of_two(self, k: Array) -> Array:
         # XLA's exp2 is not exact.
@@ -97,13 +104,12 @@ class JaxBackend(Backend):
 
     def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
         """Loop along the longest batch axis. A short last chunk overlaps the one before."""
-        batch, pages = batch_shape(*operands), max(1, self.chunk_entries // entries)
+        batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
         if self.obstacle or prod(batch) <= pages:
             return function(*operands)
         length = max(batch)
         axis = batch.index(length) - len(batch) - 2
-        chunks = -(-length // max(1, pages * length // prod(batch)))
-        size = -(-length // chunks)
+        size = even_share(length, max(1, pages * length // prod(batch)))
 
         def cut(x: Array | None, start: Array) -> Array | None:
             if x is None or x.ndim < -axis or x.shape[axis] == 1:
@@ -123,13 +129,22 @@ class JaxBackend(Backend):
 
         parts = jax.eval_shape(chunk, *(cut(x, 0) for x in operands))
         results = tuple(jnp.zeros((*batch, *x.shape[-2:]), x.dtype) for x in parts)
-        return lax.fori_loop(0, chunks, body, results)
+        return lax.fori_loop(0, -(-length // size), body, results)
 
     def map_pages(
         self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]
     ) -> Arrays:
-        alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-        return function(JaxBackend(None) if alone else self, *operands)
+        if isinstance(function, partial):
+            return _map_pages(function.func, function.args, operands)
+        return _map_pages(function, (), operands)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _map_pages(
+    function: Callable[..., Arrays], options: tuple[Any, ...], operands: Arrays
+) -> Arrays:
+    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    return function(*options, JaxBackend(None) if alone else JAX, *operands)
 
 
 JAX = JaxBackend("the device is not known yet")

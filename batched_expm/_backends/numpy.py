@@ -38,11 +38,11 @@ class NumpyBackend(Backend):
     def power_of_two(self, k: Array) -> Array:
         return np.ldexp(np.ones_like(k), k.astype(np.intc))
 
-    def solve(self, a: Array, b: Array) -> Array:
+    def solve_pages(self, a: Array, b: Array) -> Array:
         try:
             return np.linalg.solve(a, b)
         except np.linalg.LinAlgError:
-            return super().solve(a, b)
+            return super().solve_pages(a, b)
 
 
 NUMPY = NumpyBackend(np)

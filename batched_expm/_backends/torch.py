@@ -1,18 +1,23 @@
 """PyTorch: conversions, full-precision products and the way into the kernels."""
 
 from collections.abc import Callable, Sequence
+from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any
 
 import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from .._arithmetic import Array, Arrays, batch_shape
-from .._kernels import cpu
+from .._arithmetic import Array, Arrays
+from .._kernels import cpu, cuda
 from .._task import Task
 from .base import Backend
 
-_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+
+@cache
+def _has_cupy() -> bool:
+    return torch.version.hip is None and find_spec("cupy") is not None
 
 
 @torch.compiler.assume_constant_result
@@ -42,7 +47,7 @@ def is_traced() -> bool:
 
 
 class TorchBackend(Backend):
-    chunk_entries = 2**18
+    chunk_bytes = 3 * 2**20
 
     @classmethod
     def of(cls, x: Array) -> "TorchBackend":
@@ -81,55 +86,55 @@ class TorchBackend(Backend):
         return x.contiguous()
 
     def evaluate(self, task: Task, *operands: Array) -> Arrays:
-        from .torch_autograd import evaluate
+        from batched_expm._backends.torch_autograd import evaluate
 
         return evaluate(self, task, operands)
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         if self.device.type == "cuda":
-            return self._run_cuda_kernel(task, operands)
+            if not _has_cupy():
+                return "CUDA tensors reach it through CuPy, which is not installed"
+            resolved = [x if x is None else x.resolve_conj().resolve_neg() for x in operands]
+            return cuda.run(task, self, tuple(resolved))
         if self.device.type != "cpu":
             return f"{self.device.type} tensors have none"
         views = tuple([x if x is None else x.numpy(force=True) for x in operands])
         if obstacle := cpu.obstacle(task, views):
             return obstacle
-        threads = torch.get_num_threads()
-        results = [
-            torch.empty(s, dtype=operands[0].dtype, device="cpu") for s in cpu.shapes(task, views)
-        ]
-        cpu.run(task, views, tuple([x.numpy() for x in results]), threads)
+        results = [operands[0].new_empty(shape) for shape in cpu.shapes(task, views)]
+        cpu.run(task, views, tuple([x.numpy() for x in results]), torch.get_num_threads())
         return tuple(results)
 
-    def _run_cuda_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        try:
-            from .cupy import run_on_tensors
-        except ImportError:
-            return "CUDA tensors reach it through CuPy, which is not installed"
-        return run_on_tensors(task, operands)
+    def locate(self, x: Array) -> tuple[int, tuple[int, ...]]:
+        return x.data_ptr(), x.stride()
+
+    def compile(self, variant: cuda.Variant) -> cuda.Launch:
+        from .cupy import compile_kernel
+
+        stream = partial(torch.cuda.current_stream, self.device)
+        return compile_kernel(variant, self.device.index, stream)
 
     def map_pages(
         self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]
     ) -> Arrays:
         return function(self, *operands)
 
-    def _at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
-        """Widening instead of switching TF32 off leaves other threads' settings alone."""
+    def lowers_float32(self, like: Array) -> bool:
+        return _lowers_float32(self.device.type)
+
+    def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
         kind = self.device.type
-        if a.dtype in _WIDER and _lowers_float32(kind):
-            return function(a.to(_WIDER[a.dtype]), b.to(_WIDER[a.dtype])).to(a.dtype)
-        if kind != "meta" and torch.is_autocast_enabled(kind):
-            with torch.autocast(kind, enabled=False):
-                return function(a, b)
-        return function(a, b)
+        if kind == "meta" or not torch.is_autocast_enabled(kind):
+            return super().at_full_precision(function, a, b)
+        with torch.autocast(kind, enabled=False):
+            return super().at_full_precision(function, a, b)
 
-    def matmul(self, a: Array, b: Array) -> Array:
-        return self._at_full_precision(torch.matmul, a, b)
+    def solve_pages(self, a: Array, b: Array) -> Array:
+        return torch.linalg.solve_ex(a, b)[0]
 
-    def solve(self, a: Array, b: Array) -> Array:
-        # With equal batch axes, b is never taken for a stack of vectors.
-        batch = batch_shape(a, b)
-        a, b = self.spread(a, batch), self.spread(b, batch)
-        return self._at_full_precision(lambda a, b: torch.linalg.solve_ex(a, b)[0], a, b)
+    def table(self, values: Any, like: Array) -> Array:
+        on_cpu = torch.tensor(np.asarray(values).tolist(), dtype=like.dtype, device="cpu")
+        return on_cpu.to(self.device, non_blocking=True)  # a blocking copy waits for the stream
 
     def power_of_two(self, k: Array) -> Array:
         if self.device.type == "cpu":

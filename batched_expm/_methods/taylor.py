@@ -118,10 +118,17 @@ class Taylor:
         ops, product = self.ops, self.ops.matmul
         g = self._look_up([(s.g,) for s in self.recipe.schemes])
         p, q, b, d, c = self._combine(self.powers)
+        # The sums are in place where the library allows, which halves the traffic to memory.
         if self.highest.nested:
             z = product(p, q)
-            b, d, c = b + z, d + z, c + g * z
-        start = Split.near_identity(ops, self.step * self.powers[0] + (c + product(b, d)))
+            b += z
+            d += z
+            z *= g
+            c += z
+        x = product(b, d)
+        x += c
+        x += self.step * self.powers[0]
+        start = Split.near_identity(ops, x)
         derivatives: Arrays = ()
         if direction is not None:
             powers, tangents = self.powers, [direction]
