@@ -49,7 +49,7 @@ struct Arena {
 template <class Space, int fixed = Space::array_order>
 struct Matrix {
   using Cell = typename Space::Cell;
-  Cell cell[fixed * fixed];
+  Cell cell[fixed * fixed]{};
 
   BE_INLINE void place(const Space&, Arena<Cell>&) {}
   BE_INLINE operator Cell*() { return cell; }

@@ -7,7 +7,11 @@
 #define BE_OUTLINED __device__ __noinline__
 #define BE_COPY memcpy
 #else
+#ifdef BE_CHECKED  // with sanitizers, forced inlining takes ten times as long to compile
+#define BE_INLINE inline
+#else
 #define BE_INLINE inline __attribute__((always_inline))
+#endif
 #define BE_OUTLINED __attribute__((noinline))
 #define BE_COPY __builtin_memcpy
 #endif

@@ -1,0 +1,56 @@
+"""Seeded matrices for the benchmarks and the tests."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+
+def gaussian(shape: tuple[int, ...], dtype: str = "float64", seed: int = 0) -> np.ndarray:
+    re, im = np.random.default_rng(seed).standard_normal((2, *shape))
+    return (re + 1j * im if np.dtype(dtype).kind == "c" else re).astype(dtype)
+
+
+def stack(pages: int, n: int, dtype: str = "float64", seed: int = 0) -> np.ndarray:
+    """Gaussian pages whose 1-norms cover 0.01 to 30 evenly on a log scale, in random order."""
+    a = gaussian((pages, n, n), dtype, seed)
+    norms = np.geomspace(0.01, 30, 2 * pages + 1)[1::2]
+    factors = np.random.default_rng(seed).permutation(norms) / np.linalg.norm(a, 1, axis=(1, 2))
+    return (a * factors[:, None, None]).astype(dtype)
+
+
+def _kinds(n: int, rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray]]:
+    def draw() -> np.ndarray:
+        return rng.standard_normal((n, n))
+
+    yield "dense", draw()
+    yield "complex", draw() + 1j * draw()
+    yield "nonnegative", np.abs(draw())
+    yield "upper triangular", np.triu(draw())
+    yield "rotation generator", (x := draw()) - x.T
+    yield "Schrodinger", 1j * ((z := draw() + 1j * draw()) + z.conj().T)
+    yield "dissipative", -(x := draw()) @ x.T
+    yield "rate matrix", (x := rng.lognormal(0, 2, (n, n))) - np.diag(x.sum(1))
+    yield "heat equation", scipy.linalg.toeplitz([-2, 1, *[0] * (n - 2)]).astype(float)
+    yield "controller form", scipy.linalg.companion(np.poly(-rng.lognormal(0, 1, n)))
+    yield "badly scaled", draw() * np.outer(units := 4.0 ** rng.integers(-4, 5, n), 1 / units)
+    yield "clustered", draw() / (4 * n) - np.eye(n)
+    yield "Jordan block", 5 * np.eye(n, k=1) - np.eye(n)
+
+
+def gallery(seed: int = 0, orders: tuple[int, ...] = (2, 3, 5, 8, 16)) -> dict[str, np.ndarray]:
+    """Thirteen kinds of matrix at each order, each at four spectral radii from 0.01 to 50."""
+    rng, found = np.random.default_rng(seed), {}
+    for n in orders:
+        for kind, a in _kinds(n, rng):
+            unit = a / np.abs(np.linalg.eigvals(a)).max()
+            edges = np.log([0.01, 0.3, 2, 10, 50])
+            for radius in np.exp(rng.uniform(edges[:-1], edges[1:])):
+                found[f"{kind}, n = {n}, radius {radius:.3g}"] = unit * radius
+    return found
+
+
+def rounded(a: np.ndarray, precision: str) -> np.ndarray:
+    """A real or complex matrix in "float32" or "float64" precision."""
+    a = np.asarray(a)
+    return a.astype(np.result_type(precision, np.complex64) if np.iscomplexobj(a) else precision)

@@ -1,0 +1,72 @@
+"""High-precision values, from Arb's rigorous matrix exponential, and the error measure."""
+
+import numpy as np
+from flint import acb_mat, ctx
+
+
+def _balls(x: np.ndarray) -> acb_mat:
+    return acb_mat(np.asarray(x, complex).tolist())
+
+
+def _part(m: acb_mat, rows: slice, columns: slice) -> acb_mat:
+    return acb_mat([row[columns] for row in m.tolist()[rows]])
+
+
+def _evaluate(blocks: list[list[np.ndarray]], t: complex, extract) -> np.ndarray:
+    """`extract(exp(t M))` for a block matrix M, with each entry right to 80 bits or negligible."""
+    m = np.block(blocks)
+    for bits in 2 ** np.arange(8, 18):
+        with ctx.workprec(int(bits)):
+            found = extract((_balls(m) * complex(t)).exp())
+            floor = max(abs(x.mid()) for x in found.entries()) * 2.0**-300
+            if all(x.rad() <= abs(x.mid()) * 2.0**-80 + floor for x in found.entries()):
+                values = np.array([[complex(x.mid()) for x in row] for row in found.tolist()])
+                return values if np.iscomplexobj(m) or np.iscomplexobj(t) else values.real
+    raise ArithmeticError("no precision was enough for this reference")
+
+
+def _corner(blocks: list[list[np.ndarray]], t: complex, rows: int, columns: int) -> np.ndarray:
+    return _evaluate(blocks, t, lambda e: _part(e, slice(rows), slice(-columns, None)))
+
+
+def expm(a: np.ndarray, t: complex = 1) -> np.ndarray:
+    return _evaluate([[a]], t, lambda e: e)
+
+
+def expm1(a: np.ndarray, t: complex = 1) -> np.ndarray:
+    return _evaluate([[a]], t, lambda e: e - _balls(np.eye(len(a))))
+
+
+def phi(a: np.ndarray, k: int) -> np.ndarray:
+    n = len(a)
+    m = np.kron(np.eye(k + 1, k=1), np.eye(n)) + np.pad(a, (0, k * n))
+    return _corner([[m]], 1, n, n)
+
+
+def frechet(a: np.ndarray, e: np.ndarray) -> np.ndarray:
+    return _corner([[a, e], [0 * a, a]], 1, *a.shape)
+
+
+def hold(a: np.ndarray, b: np.ndarray, t: float = 1) -> np.ndarray:
+    n, r = b.shape
+    return _corner([[a, b], [np.zeros((r, n + r))]], t, n, r)
+
+
+def noise(a: np.ndarray, q: np.ndarray, t: float = 1) -> np.ndarray:
+    """By Van Loan's block, whose cancellation the working precision simply outgrows."""
+    head, tail = slice(len(a)), slice(len(a), None)
+
+    def extract(e: acb_mat) -> acb_mat:
+        return _part(e, tail, tail).conjugate().transpose() * _part(e, head, tail)
+
+    return _evaluate([[-a, q], [0 * a, a.conj().T]], t, extract)
+
+
+def roundoffs(found: np.ndarray, truth: np.ndarray) -> float:
+    """The relative error in the 1-norm, in unit roundoffs of the dtype found."""
+    found = np.asarray(found)
+    assert found.shape == truth.shape, (found.shape, truth.shape)
+    if not np.isfinite(found).all():
+        return np.inf
+    gap = np.linalg.norm(found - truth, 1)
+    return float(gap and gap / np.linalg.norm(truth, 1)) / (float(np.finfo(found.dtype).eps) / 2)

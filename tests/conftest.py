@@ -1,0 +1,131 @@
+"""Fixtures that run a test on every library. A missing library is a failure; only GPUs may skip."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import array_api_strict
+import hypothesis
+import jax
+import numpy as np
+import pytest
+import torch
+
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # three libraries share one GPU
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def _read_only(x):
+    x = x.copy()
+    x.flags.writeable = False
+    return x
+
+
+def _strict(device):
+    return partial(array_api_strict.asarray, device=array_api_strict.Device(device))
+
+
+def _from_strict(x):
+    return np.from_dlpack(x.to_device(array_api_strict.Device("CPU_DEVICE")))
+
+
+def _cupy(x):
+    import cupy
+
+    return cupy.asarray(x)
+
+
+def _on_jax(platform):
+    return lambda x: jax.device_put(x, jax.devices(platform)[0])
+
+
+@dataclass
+class Library:
+    """Calls a function with NumPy arrays turned into this library's, and turns the results back."""
+
+    convert: Callable
+    back: Callable = np.asarray
+    engine: str = "auto"
+    jit: bool = False
+
+    def __call__(self, function, *arguments, **options):
+        if (
+            function.__name__ not in ("plan", "cont2discrete", "expm_cond")
+            and "method" not in options
+        ):
+            options.setdefault("engine", self.engine)
+        convert = lambda x: self.convert(x) if isinstance(x, np.ndarray) else x  # noqa: E731
+        arguments = [
+            tuple(map(convert, x)) if isinstance(x, tuple) else convert(x) for x in arguments
+        ]
+        call = partial(function, **options)
+        found = jax.jit(call)(*arguments) if self.jit else call(*arguments)
+        model = jax.tree.leaves(arguments)[0]
+
+        def back(x):
+            assert type(x) is type(model)
+            assert x.device == model.device
+            return self.back(x)
+
+        if function.__name__ == "cont2discrete":
+            found = found[:4]
+        return jax.tree.map(back, found)
+
+
+def _torch_back(x):
+    return x.numpy(force=True)
+
+
+LIBRARIES = {
+    "numpy-kernel": Library(_read_only, engine="kernel"),
+    "numpy-portable": Library(_read_only, engine="portable"),
+    "strict": Library(_strict("CPU_DEVICE"), _from_strict),
+    "strict-device": Library(_strict("device1"), _from_strict),
+    "torch-kernel": Library(torch.tensor, _torch_back, "kernel"),
+    "torch-portable": Library(torch.tensor, _torch_back, "portable"),
+    "jax-kernel": Library(_on_jax("cpu"), engine="kernel"),
+    "jit-portable": Library(_on_jax("cpu"), engine="portable", jit=True),
+}
+GPU_LIBRARIES = {
+    "cupy": Library(_cupy, lambda x: x.get()),
+    "cupy-portable": Library(_cupy, lambda x: x.get(), "portable"),
+    "torch-cuda": Library(partial(torch.tensor, device="cuda"), _torch_back),
+    "jax-gpu": Library(_on_jax("gpu")),
+}
+
+
+def _library_fixture(names):
+    on_gpu = [pytest.param(name, marks=pytest.mark.gpu) for name in GPU_LIBRARIES]
+
+    @pytest.fixture(params=[*names, *on_gpu])
+    def fixture(request):
+        if request.param in LIBRARIES:
+            return LIBRARIES[request.param]
+        library = GPU_LIBRARIES[request.param]
+        try:
+            library.convert(np.ones(1))
+        except (ImportError, RuntimeError, AssertionError) as error:
+            pytest.skip(f"no GPU for {request.param}: {error}")
+        return library
+
+    return fixture
+
+
+run = _library_fixture(LIBRARIES)
+# For what has no kernel, and so is the same under both engines.
+run_portable = _library_fixture([name for name in LIBRARIES if "kernel" not in name])
+
+
+@pytest.fixture(params=["kernel", "portable"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    return request.param

@@ -1,0 +1,77 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import matrices
+import numpy as np
+
+import batched_expm as be
+
+DTYPES = ["float32", "float64", "complex64", "complex128"]
+ROTATION = np.array([[0.0, -1.0], [1.0, 0.0]])
+
+# Every task as a function of (A, a second square matrix, t), giving a tuple of stacks.
+TASKS = {
+    "expm": lambda a, m, t, **options: (be.expm(a, t, **options),),
+    "expm1": lambda a, m, t, **options: (be.expm1(a, t, **options),),
+    "phi": lambda a, m, t, **options: (be.phi(a, t, k=3, **options),),
+    "hold": lambda a, m, t, **options: be.discretize(a, m[..., :2], t, **options),
+    "noise": lambda a, m, t, **options: be.discretize_noise(a, m, t, **options),
+    "frechet": lambda a, m, t, **options: be.expm_frechet(a, m, **options),
+}
+
+
+def operands(pages, n, dtype):
+    """Arguments for TASKS; every third A has a clustered spectrum, and so is shifted."""
+    a = matrices.stack(pages, n, dtype)
+    a[::3] = a[::3] / 16 - 4 * np.eye(n, dtype=dtype)
+    t = np.linspace(-0.5, 1, pages, dtype=a.real.dtype)
+    return a, matrices.gaussian(a.shape, dtype, seed=1), t
+
+
+def assert_close(found, expected, roundoffs):
+    """Page by page in the 1-norm, for stacks or tuples of them."""
+    if isinstance(expected, tuple):
+        for x, y in zip(found, expected, strict=True):
+            assert_close(x, y, roundoffs)
+        return
+    found, expected = np.asarray(found), np.asarray(expected)
+    assert found.shape == expected.shape
+    gaps, sizes = (np.abs(x).sum(-2).max(-1) for x in (found - expected, expected))
+    allowed = roundoffs * float(np.finfo(found.dtype).eps) / 2
+    assert (gaps <= allowed * sizes).all(), f"{np.nanmax(gaps / sizes) / allowed * roundoffs:.0f} u"
+
+
+def in_new_process(program, **environment):
+    """Run Python code with `np` and `be` at hand, and return what it printed."""
+    code = "import numpy as np\nimport batched_expm as be\n" + textwrap.dedent(program)
+    command, environment = [sys.executable, "-c", code], os.environ | environment
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def _cont2discrete(method):
+    def function(a, m, t):
+        d = 0 if method == "impulse" else m[..., :1, :1]
+        ad, bd, cd, dd, _ = be.cont2discrete((a, m[..., :1], m[..., :1, :], d), t, method, 0.3)
+        return ad, bd, cd, dd
+
+    return function
+
+
+# Every differentiable function, with the signature of TASKS.
+DIFFERENTIABLE = TASKS | {name: _cont2discrete(name) for name in ("foh", "impulse", "gbt")}
+
+
+def smooth_operands(dtype="float64"):
+    """One A and one second matrix at three steps, zero among them."""
+    return *matrices.gaussian((2, 2, 2), dtype), np.array([0, 0.3, 1.5])
+
+
+def loss_of(function):
+    """A real number that depends on every entry of every result."""
+    return lambda *arguments: sum((abs(x + 3) ** 2).sum() for x in function(*arguments))

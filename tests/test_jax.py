@@ -1,0 +1,108 @@
+"""JAX's transforms and modes."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import jax.test_util
+import matrices
+import numpy as np
+import pytest
+from helpers import DIFFERENTIABLE, ROTATION, assert_close, in_new_process, loss_of, smooth_operands
+from numpy.testing import assert_allclose
+
+import batched_expm as be
+
+
+@pytest.fixture(params=DIFFERENTIABLE)
+def function(request):
+    return DIFFERENTIABLE[request.param]
+
+
+def test_against_finite_differences(function):
+    point = tuple(map(jnp.asarray, smooth_operands("complex128")))
+    jax.test_util.check_grads(jax.jit(function), point, order=1, eps=1e-6)
+
+
+@pytest.mark.parametrize("name", ["expm", "hold", "noise"])
+def test_every_way_to_a_hessian(name):
+    a, m, t = map(jnp.asarray, smooth_operands())
+
+    def loss(x):
+        return loss_of(DIFFERENTIABLE[name])(a * x[0] + x[1], m + x[2], t * x[3])
+
+    x, gradient = jnp.array([1, 0.1, 0.2, 0.9]), jax.jit(jax.grad(loss))
+    expected = [(gradient(x + e) - gradient(x - e)) / 2e-6 for e in 1e-6 * np.eye(4)]
+    for outer in jax.jacfwd, jax.jacrev:
+        for inner in jax.jacfwd, jax.jacrev:
+            assert_allclose(jax.jit(outer(inner(loss)))(x), expected, rtol=1e-6)
+
+
+def test_vmap_of_grad_inside_scan_without_x64(engine):
+    a, steps = matrices.stack(5, 2, "float32") / 8, np.array([0.25, 0.5, 0.25], "float32")
+
+    def stepped(a):
+        return jax.lax.scan(
+            lambda x, t: (be.expm(a, t, engine=engine) @ x, None), jnp.ones(2), steps
+        )[0].sum()
+
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(jax.grad(stepped), 2))(a.transpose(1, 2, 0))
+    assert found.dtype == np.float32
+    assert_close(found, be.expm_frechet(a.mT, np.ones((2, 2))).frechet, 30)
+
+
+def test_vmap_over_tangents_then_transpose():
+    a, e = jnp.asarray(ROTATION), jnp.asarray(matrices.stack(3, 2))
+    push = jax.vmap(jax.linearize(be.expm, a)[1])
+    assert_close(jax.linear_transpose(push, e)(e)[0], be.expm_frechet(a.T, e).frechet, 10)
+
+
+@pytest.mark.parametrize("method", ["auto", "sastre"])
+def test_finished_pages_do_not_trip_debug_nans(method):
+    a = jnp.array([[[600.0, 1], [0, -1]], [[-1e40, 0], [0, -1]]])
+    with jax.debug_nans(True), jax.debug_infs(True):
+        found = jax.vmap(partial(be.expm, method=method, engine="portable"))(a)
+    assert_allclose(found[:, 1, 1], np.exp(-1), rtol=1e-14)
+
+
+def test_chunks_cover_every_page():
+    a, t = matrices.stack(3, 8)[:, None], np.linspace(0, 1, 1001)
+    assert_close(be.expm(jnp.asarray(a), t, engine="portable"), be.expm(a, t), 50)
+
+
+def test_disable_jit_and_export():
+    with jax.disable_jit():
+        assert_close(be.expm(jnp.asarray(ROTATION)), be.expm(ROTATION), 0)
+    exported = jax.export.export(jax.jit(be.expm))(jnp.asarray(ROTATION))
+    assert_close(exported.call(ROTATION), be.expm(ROTATION), 8)
+
+
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+def test_sharded_stacks_stay_sharded(axis_type):
+    program = f"""
+        import jax
+        from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+        mesh = jax.make_mesh((2, 2), ("x", "y"), (AxisType.{axis_type},) * 2)
+        layout = NamedSharding(mesh, PartitionSpec("x", "y"))
+        a = np.random.default_rng(0).standard_normal((4, 6, 2, 2), dtype="float32")
+        spread, q = jax.device_put(a, layout), np.eye(2)
+
+        def loss(a):
+            return be.discretize_noise(a, q, 0.5).Qd.sum() + be.discretize(a, q, 0.5).Bd.sum()
+
+        for function in be.expm, jax.grad(loss):
+            compiled = jax.jit(function).lower(spread).compile()
+            assert "all-gather" not in compiled.as_text()
+            assert compiled(spread).sharding.is_equivalent_to(layout, 4)
+            assert np.allclose(compiled(spread), function(a), rtol=1e-4, atol=1e-4)
+        assert be.expm(spread).sharding.is_equivalent_to(layout, 4)
+
+        function = jax.grad(lambda a: be.expm(a).sum())
+        by_shards = jax.shard_map(function, mesh=mesh, in_specs=layout.spec, out_specs=layout.spec)
+        assert np.allclose(jax.jit(by_shards)(spread), function(a), rtol=1e-4, atol=1e-4)
+    """
+    in_new_process(
+        program, XLA_FLAGS="--xla_force_host_platform_device_count=4", JAX_PLATFORMS="cpu"
+    )

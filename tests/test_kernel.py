@@ -1,0 +1,95 @@
+"""Every build of the CPU kernel. This file needs NumPy alone, so that it runs under sanitizers."""
+
+import matrices
+import numpy as np
+import pytest
+from helpers import DTYPES, TASKS, assert_close, operands
+from numpy.testing import assert_array_equal
+
+import batched_expm as be
+from batched_expm._kernels import cpu
+
+# Each fixed order, both sides of each change of space, and each remainder of a vector's width.
+ORDERS = [1, 2, 3, 4, 5, 7, 8, 9, 11, 13, 15, 16, 17, 22, 35]
+
+
+@pytest.fixture(params=cpu.BUILDS or ["missing"], autouse=True)
+def build(request, monkeypatch):
+    monkeypatch.setattr(cpu, "build", cpu.BUILDS.index(request.param))
+
+
+def assert_same_bits(found, expected):
+    for x, y in zip(found, expected, strict=True):
+        assert_array_equal(x, y, strict=True)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("task", TASKS)
+def test_agrees_with_the_portable_engine(task, dtype):
+    for n in ORDERS:
+        given = operands(101 if n < 6 else 19, n, dtype)
+        found, expected = (TASKS[task](*given, engine=e) for e in ("kernel", "portable"))
+        assert_close(found, expected, 150)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(70, "float64"), (97, "complex64"), (133, "float32")])
+@pytest.mark.parametrize("task", ["expm", "noise"])
+def test_packed_products(task, n, dtype):
+    given = operands(3, n, dtype)
+    assert_close(TASKS[task](*given, engine="kernel"), TASKS[task](*given, engine="portable"), 100)
+
+
+@pytest.mark.parametrize("n", [1, 3, 17])
+def test_more_inputs_than_states(n):
+    a, b = matrices.stack(5, n), matrices.gaussian((n, 300))
+    assert_close(
+        be.discretize(a, b, 1, engine="kernel"), be.discretize(a, b, 1, engine="portable"), 100
+    )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("task", TASKS)
+def test_a_page_has_the_same_bits_in_any_company(task, dtype):
+    for n in 1, 2, 4, 6, 17:
+        a, m, t = operands(131 if n < 9 else 13, n, dtype)
+        a[1, 0, 0], a[4], m[7, 0, 0], t[8] = np.nan, a[4] * 1e30, np.inf, np.inf
+        m[::2, 0, 0] = 0
+        together = TASKS[task](a, m, t, engine="kernel")
+        for i in range(0, len(a), 1 if n > 9 else 5):
+            assert_same_bits(
+                [x[i] for x in together], TASKS[task](a[i], m[i], t[i], engine="kernel")
+            )
+        assert np.isnan(together[-1][1]).all()
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_one_system_at_many_steps_has_the_bits_of_copies(task):
+    for n in 2, 4, 6, 16:
+        a, m, _ = operands(2, n, "float32")
+        t = np.geomspace(1e-4, 3, 70, dtype="float32")[:, None]
+        copies = [np.broadcast_to(x, (70, *x.shape)).copy() for x in (a, m)]
+        shared = TASKS[task](a, m, t, engine="kernel")
+        expected = TASKS[task](*copies, t, engine="kernel")
+        assert_same_bits(
+            [np.broadcast_to(x, y.shape) for x, y in zip(shared, expected, strict=True)], expected
+        )
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 9, 19])
+def test_ragged_ends_and_strides(n):
+    a = matrices.stack(70, n, "float32")
+    whole = be.expm(a, engine="kernel")
+    for count in range(1, 70, 1 if n < 9 else 17):
+        assert_array_equal(be.expm(a[:count].copy(), engine="kernel"), whole[:count])
+    assert_array_equal(be.expm(np.asfortranarray(a)[::-2], engine="kernel"), whole[::-2])
+
+
+def test_threads_change_no_bit():
+    a = matrices.stack(30_000, 3)
+    pieces = [be.expm(piece, engine="kernel") for piece in np.split(a, 300)]
+    assert_array_equal(be.expm(a, engine="kernel"), np.concatenate(pieces))
+
+
+def test_subnormal_results_are_kept():
+    found = be.expm(np.diag([-100, 0]).astype("float32"), engine="kernel")
+    assert found[0, 0] == pytest.approx(np.exp(-100), rel=0.03, abs=0)

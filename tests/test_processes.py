@@ -1,0 +1,163 @@
+"""Imports, memory, threads and the way into the kernel."""
+
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import matrices
+import numpy as np
+import pytest
+import torch
+from helpers import in_new_process
+from numpy.testing import assert_array_equal
+
+import batched_expm as be
+from batched_expm._kernels import cpu
+
+
+@pytest.fixture
+def kernel_calls(monkeypatch):
+    """The arguments of each call into the extension."""
+    calls, real = [], cpu.extension.run
+    monkeypatch.setattr(cpu.extension, "run", lambda *given: calls.append(given) or real(*given))
+    return calls
+
+
+@pytest.mark.parametrize(
+    ("convert", "expm", "address"),
+    [
+        (np.array, be.expm, lambda x: x.ctypes.data),
+        (lambda a: torch.tensor(a).mT, be.expm, torch.Tensor.data_ptr),
+        (jnp.array, be.expm, lambda x: x.unsafe_buffer_pointer()),
+        (jnp.array, jax.jit(be.expm), lambda x: x.unsafe_buffer_pointer()),
+    ],
+)
+def test_the_kernel_runs_on_the_callers_memory(kernel_calls, convert, expm, address):
+    a = convert(matrices.stack(50, 3))
+    result = jax.block_until_ready(expm(a))
+    (call,) = kernel_calls
+    assert [call[i].ctypes.data for i in (5, 8)] == [address(a), address(result)]
+
+
+def test_portable_engine_never_calls_it(kernel_calls):
+    a = torch.eye(3, requires_grad=True)
+    be.discretize_noise(a, a, 1, engine="portable").Qd.sum().backward()
+    assert a.grad.any()
+    assert not kernel_calls
+
+
+def test_no_framework_is_imported():
+    in_new_process("""
+        import sys
+        be.discretize([[1]], [[1]], 1, method="kallstrom")
+        assert not {"torch", "jax", "cupy", "dask", "scipy"} & set(sys.modules)
+    """)
+
+
+def test_without_the_extension():
+    in_new_process("""
+        import sys, pytest
+        for name in [name for name in sys.modules if "batched_expm" in name]:
+            del sys.modules[name]
+        sys.modules["_batched_expm_cpu"] = None
+        import batched_expm as be
+        assert np.isclose(be.expm([[1.0]]), np.e)
+        with pytest.raises(ValueError, match="not installed.*compiler"):
+            be.expm([[1.0]], engine="kernel")
+    """)
+
+
+def test_self_check_reports_a_forced_build():
+    program = "import runpy; runpy.run_module('batched_expm', run_name='__main__')"
+    printed = in_new_process(program, BATCHED_EXPM_CPU="baseline")
+    assert "kernel  baseline" in printed
+    assert printed.count(": ok") >= 4
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "be.expm(a, engine='portable')",
+        "be.expm(a, method='sastre')",
+        "be.expm(a[0], a[:, 0, 0])",
+        "be.expm_frechet(torch.from_numpy(a), a[0].tolist(), engine='portable')",
+        "be.expm(on_jax, engine='portable').block_until_ready()",
+    ],
+)
+def test_scratch_stays_under_128_mb(call):
+    in_new_process(f"""
+        import resource
+        {"import torch" if "torch" in call else ""}
+        a = np.random.default_rng(0).random((600_000, 6, 6), dtype="float32")
+        if {"jax" in call}:
+            import jax
+            on_jax = jax.device_put(a)
+            be.expm(on_jax[:9], engine="portable")
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        {call}
+        growth = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+        assert growth < {2 if "frechet" in call else 1} * a.nbytes + 128 * 2**20, growth
+    """)
+
+
+@pytest.mark.parametrize(
+    ("setup", "limit", "extra"),
+    [
+        ("", "", min(1, len(os.sched_getaffinity(0)) - 1)),
+        ("", "1", 0),
+        ("os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])", "", 0),
+    ],
+)
+def test_threads_respect_limits(setup, limit, extra):
+    program = f"""
+        import os
+        {setup}
+        before = len(os.listdir("/proc/self/task"))
+        be.expm(np.ones((100_000, 4, 4)))
+        print(len(os.listdir("/proc/self/task")) - before)
+    """
+    assert min(1, int(in_new_process(program, OMP_NUM_THREADS=limit))) == extra
+
+
+def test_fork_while_the_pool_is_busy():
+    in_new_process("""
+        import os, threading
+        a = np.random.default_rng(0).standard_normal((20_000, 4, 4))
+        expected, stop = be.expm(a), threading.Event()
+
+        def keep_busy():
+            while not stop.is_set():
+                be.expm(a)
+
+        threading.Thread(target=keep_busy).start()
+        try:
+            for _ in range(10):
+                if (child := os.fork()) == 0:
+                    os._exit(int(not np.array_equal(be.expm(a), expected)))
+                assert os.waitpid(child, 0)[1] == 0
+        finally:
+            stop.set()
+    """)
+
+
+def test_callers_in_many_threads_agree():
+    a = matrices.stack(5_000, 5)
+    with ThreadPoolExecutor(6) as pool:
+        for found in pool.map(be.expm, [a] * 60):
+            assert_array_equal(found, be.expm(a))
+
+
+def test_python_runs_on_while_the_kernel_does():
+    """The result is seen half written, which the lock would make impossible."""
+    a = np.broadcast_to(np.eye(8), (200_000, 8, 8))
+    result, seen = np.zeros(a.shape), set()
+    task = be._task.Task("expm")
+    worker = threading.Thread(target=cpu.run, args=(task, (a, None), (result,), 1))
+    worker.start()
+    while worker.is_alive():
+        seen.add((bool(result[0, 0, 0]), bool(result[-1, 0, 0])))
+        time.sleep(0)
+    assert (True, False) in seen

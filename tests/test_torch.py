@@ -1,0 +1,163 @@
+"""PyTorch's transforms and modes."""
+
+import pytest
+import torch
+from helpers import DIFFERENTIABLE, in_new_process, loss_of, smooth_operands
+from torch import func
+from torch.testing import assert_close
+
+import batched_expm as be
+from batched_expm._backends import torch_autograd
+from batched_expm._task import Task
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
+ALL = (0, 1, 2)
+
+
+@pytest.fixture(params=DIFFERENTIABLE)
+def function(request):
+    return DIFFERENTIABLE[request.param]
+
+
+def tensors(dtype="float64", **options):
+    return tuple(torch.tensor(x, **options) for x in smooth_operands(dtype))
+
+
+def singles(**options):
+    return tuple(x.float().requires_grad_(**options) for x in tensors())
+
+
+def gradients(loss, leaves):
+    return torch.autograd.grad(loss(*leaves), leaves, materialize_grads=True)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_against_finite_differences(function, dtype):
+    leaves = tensors(dtype, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        function, leaves, check_forward_ad=True, check_batched_grad=True
+    )
+    assert torch.autograd.gradgradcheck(function, leaves, fast_mode=True, check_fwd_over_rev=True)
+
+
+def test_complex_time():
+    a, _, t = tensors(requires_grad=True)
+    t = (t.detach() * (0.5 + 1j)).requires_grad_()
+    for function in be.expm, be.phi:
+        assert torch.autograd.gradcheck(function, (a, t), check_forward_ad=True)
+        assert torch.autograd.gradgradcheck(function, (a, t))
+
+
+def test_third_order():
+    def gradient(*leaves):
+        return torch.autograd.grad(loss_of(be.discretize_noise)(*leaves), leaves, create_graph=True)
+
+    assert torch.autograd.gradgradcheck(gradient, tensors(requires_grad=True), fast_mode=True)
+
+
+def test_every_way_to_a_hessian(function):
+    loss, point = loss_of(function), tensors()
+    expected = torch.autograd.functional.hessian(loss, point)
+    for outer in func.jacfwd, func.jacrev:
+        for inner in func.jacfwd, func.jacrev:
+            assert_close(outer(inner(loss, ALL), ALL)(*point), expected)
+
+
+def test_vectorised_jacobian_keeps_its_graph():
+    a = tensors(requires_grad=True)[0]
+    found, expected = (
+        torch.autograd.grad(
+            torch.autograd.functional.jacobian(be.expm, a, True, vectorize=v).sum(), a
+        )
+        for v in (True, False)
+    )
+    assert_close(found, expected)
+
+
+def test_vmap(function):
+    a, m, t = tensors()
+    stack = torch.stack([a, a.T, 0 * a], dim=1)
+    for mapped in function, func.grad(loss_of(function), ALL):
+        found = torch.vmap(mapped, (1, None, None))(stack, m, t)
+        expected = [
+            torch.stack(x) for x in zip(*(mapped(x, m, t) for x in stack.unbind(1)), strict=True)
+        ]
+        assert_close(list(found), expected)
+
+
+def test_compiles_to_one_graph(function):
+    torch.compiler.reset()
+    loss, leaves = loss_of(function), tensors(requires_grad=True)
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    assert_close(gradients(compiled, leaves), gradients(loss, leaves))
+
+
+def test_default_compiler_on_first_use_with_changing_shapes_and_steps():
+    in_new_process("""
+        import torch
+
+        def loss(a, dt):
+            rough = be.expm(a, method=be.Kallstrom(terms=9), tol=1e-6)
+            return (be.discretize_noise(a, np.eye(3), dt).Qd + rough).sum()
+
+        compiled = torch.compile(loss, fullgraph=True)
+        for pages, dt in (2, 0.5), (5, 0.25), (7, 0.1):
+            a = torch.randn(pages, 3, 3, dtype=torch.float64, requires_grad=True)
+            found, expected = (torch.autograd.grad(f(a, dt), a) for f in (compiled, loss))
+            torch.testing.assert_close(found, expected)
+    """)
+
+
+def test_forward_mode_inside_compiled_code():
+    torch.compiler.reset()
+    a, m, _ = tensors()
+    compiled = torch.compile(lambda a, m: func.jvp(be.expm, (a,), (m,)), backend="aot_eager")
+    assert_close(compiled(a, m), tuple(be.expm_frechet(a, m)))
+
+
+@pytest.mark.parametrize("kind", ["expm", "phi", "hold", "noise", "frechet"])
+def test_opcheck(engine, kind):
+    a, m, t = tensors()
+    operands = (a.T, t[:, None, None], *[m] * (kind not in ("expm", "phi")))
+    leaves = tuple(x.requires_grad_() for x in operands)
+    arguments = torch_autograd._pack(Task(kind, engine=engine), leaves)
+    assert set(torch.library.opcheck(torch_autograd.operator, arguments).values()) == {"SUCCESS"}
+
+
+def test_autocast_changes_no_bit(function):
+    def both():
+        return function(*singles()), gradients(loss_of(function), singles())
+
+    with torch.autocast("cpu", torch.bfloat16):
+        found = both()
+    assert_close(found, both(), rtol=0, atol=0)
+
+
+def test_half_precision_leaves():
+    leaves = [x.bfloat16().requires_grad_() for x in tensors()]
+    found = gradients(lambda *x: be.discretize(*x).Bd.sum(), leaves)
+    wide = gradients(lambda *x: be.discretize(*x).Bd.sum(), [x.float() for x in leaves])
+    assert_close(found, [x.bfloat16() for x in wide], rtol=0, atol=0)
+
+
+def test_inference_mode_and_meta_tensors(function):
+    expected = function(*tensors())
+    with torch.inference_mode():
+        assert_close(function(*tensors()), expected)
+    leaves = tensors(device="meta", requires_grad=True)
+    assert [(x.shape, x.is_meta) for x in function(*leaves)] == [(x.shape, True) for x in expected]
+    assert gradients(loss_of(function), leaves)[0].shape == (2, 2)
+
+
+def test_only_inputs_are_saved_and_results_may_be_overwritten():
+    a, q, dt = tensors(requires_grad=True)
+    saved = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
+        qd = be.discretize_noise(a, q, dt).Qd
+    assert sum(x.numel() for x in saved) == a.numel() + q.numel() + dt.numel()
+    qd.mul_(2).sum().backward()
+    assert_close(a.grad, gradients(lambda *x: 2 * be.discretize_noise(*x).Qd.sum(), (a, q, dt))[0])
+
+
+def test_condition_number_has_a_gradient():
+    assert torch.autograd.gradcheck(be.expm_cond, tensors(requires_grad=True)[:1])
