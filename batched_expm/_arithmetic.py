@@ -4,7 +4,7 @@ Every array is a stack with two trailing axes, and batch axes broadcast. A numbe
 shape (..., 1, 1). Counts and exponents are whole numbers held in the real floating dtype.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,12 +63,13 @@ class Arithmetic:
         return False
 
     def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
-        """Widening, unlike switching a global setting, leaves other threads as they are."""
-        if not (self.lowers_float32(a) and self.precision(a) is SINGLE):
-            return function(a, b)
+        return self.widened(function, a, b) if self.lowers_float32(a) else function(a, b)
+
+    def widened(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
+        """In double precision. Unlike switching a global setting, that leaves other threads be."""
         xp = self.xp
         wide = xp.complex128 if self.is_complex(a) else xp.float64
-        return self.cast(function(xp.astype(a, wide), xp.astype(b, wide)), a)
+        return self.cast(function(*[xp.astype(x, wide, copy=False) for x in (a, b)]), a)
 
     def power_of_two(self, k: Array) -> Array:
         """Exactly 2^k, for k in the range of normal numbers."""
@@ -133,6 +134,12 @@ class Arithmetic:
 
     def concat(self, parts: list[Array], axis: int) -> Array:
         return self.xp.concat(parts, axis=axis)
+
+    def block(self, *rows: Sequence[Array]) -> Array:
+        """A block matrix from stacks whose batch axes broadcast."""
+        batch = batch_shape(*[x for row in rows for x in row])
+        joined = [self.concat([self.spread(x, batch) for x in row], axis=-1) for row in rows]
+        return self.concat(joined, axis=-2)
 
     def spread(self, x: Array, batch: tuple[int, ...]) -> Array:
         """A view of x with the given batch axes."""

@@ -15,7 +15,6 @@ from ._methods.scaling import ldexp, log2, norm_1, normalise, whole
 from ._portable import screen
 from ._task import Task
 
-
 Shape = tuple[int, ...]
 
 
@@ -54,21 +53,16 @@ class Rules:
     def _zeros(self, *shape: int) -> Array:
         return self.ops.xp.zeros(shape, dtype=self.a.dtype, device=self.ops.device)
 
-    def _block(self, *rows: Sequence[Array]) -> Array:
-        ops, batch = self.ops, batch_shape(*[x for row in rows for x in row])
-        joined = [ops.concat([ops.spread(x, batch) for x in row], axis=-1) for row in rows]
-        return ops.concat(joined, axis=-2)
-
     def _dual(self, x: Array, dx: Array) -> tuple[Array, Array]:
         """[[X, dX / s], [0, X]] and s, which keeps the size of dX out of the scaling."""
         unit, exponent = normalise(self.ops, dx)
-        dual = self._block([x, unit], [self._zeros(self.n, self.n), x])
+        dual = self.ops.block([x, unit], [self._zeros(self.n, self.n), x])
         return dual, self.ops.power_of_two(exponent)
 
     def _second_frechet(self, x: Array, first: Array, second: Array) -> Array:
         """The derivative of L(X, first) in the direction `second`."""
         (dual, scale), zero = self._dual(x, first), self._zeros(self.n, self.n)
-        direction = self._block([second, zero], [zero, second])
+        direction = self.ops.block([second, zero], [zero, second])
         return self._frechet(dual, direction)[..., : self.n, self.n :] * scale
 
     def _psi_derivative(self, x: Array, left: Array, right: Array | None) -> Array:
@@ -82,10 +76,12 @@ class Rules:
         chain = self._zeros(r, r)
         if k > 1:
             chain = ops.table(np.diag(np.repeat(np.arange(2.0, k + 1), r), r), x)
-            right = self._block([right, self._zeros(n, (k - 1) * r)])
+            right = self.ops.block([right, self._zeros(n, (k - 1) * r)])
         below = self._zeros(k * r, n)
-        m = self._block([x, right], [below, chain])
-        direction = self._block([left, self._zeros(n, k * r)], [below, self._zeros(k * r, k * r)])
+        m = self.ops.block([x, right], [below, chain])
+        direction = self.ops.block(
+            [left, self._zeros(n, k * r)], [below, self._zeros(k * r, k * r)]
+        )
         return self._frechet(m, direction)[..., :n, -r:] * ops.power_of_two(exponent)
 
     def _hold_derivative(self, x: Array, dx: Array, b: Array) -> Array:
@@ -101,20 +97,20 @@ class Rules:
             return self._psi_derivative(ops.adjoint(x), ops.matmul(g, ops.adjoint(b)), None)
         unit, exponent = normalise(ops, b)
         below = self._zeros(r, n + r)
-        m = self._block([x, unit], [below])
-        direction = self._block([self._zeros(n, n), g], [below])
+        m = self.ops.block([x, unit], [below])
+        direction = self.ops.block([self._zeros(n, n), g], [below])
         return self._frechet(ops.adjoint(m), direction)[..., :n, :n] * ops.power_of_two(exponent)
 
     def _noise_derivative(self, x: Array, dx: Array, q: Array) -> Array:
         """The derivative of Qd at t = 1: a block of Qd for the dual system, as stable as X is."""
         (dual, scale), zero = self._dual(x, dx), self._zeros(self.n, self.n)
-        qd = self._run("noise", dual, None, self._block([zero, q], [q, zero]))[1]
+        qd = self._run("noise", dual, None, self.ops.block([zero, q], [q, zero]))[1]
         return qd[..., : self.n, : self.n] * scale
 
     def _pullback_derivative(self, dx: Array) -> Array:
         """The derivative of `noise_pullback`, from the dual system likewise."""
         (dual, scale), zero = self._dual(self.a, dx), self._zeros(self.n, self.n)
-        crossed = [self._block([zero, y], [y, zero]) for y in self.others]
+        crossed = [self.ops.block([zero, y], [y, zero]) for y in self.others]
         return self._run("noise_pullback", dual, None, *crossed)[0][..., self.n :, : self.n] * scale
 
     def _rates(self) -> Arrays:
@@ -248,9 +244,9 @@ class Rules:
         a, q, h, g, e_bar = ops.repeat(halvings, undo, state)
         # With |hA| <= 1, Van Loan's block is harmless: its exponential F gives Y = h F12 F11^H.
         zero = self._zeros(n, n)
-        m = self._block([h * a, q], [zero, -ops.adjoint(h * a)])
+        m = self.ops.block([h * a, q], [zero, -ops.adjoint(h * a)])
         top = product(h * g, self._run("expm", m, None)[0][..., :n, :])
-        f_bar = self._block([top[..., n:] + e_bar, top[..., :n]], [zero, zero])
+        f_bar = self.ops.block([top[..., n:] + e_bar, top[..., :n]], [zero, zero])
         m_bar = self._frechet(ops.adjoint(m), f_bar)
         gradient = m_bar[..., :n, :n] - ops.adjoint(m_bar[..., n:, n:])
         gradient = ldexp(ops, gradient, q_exponent + g_exponent)

@@ -6,8 +6,7 @@ import numpy as np
 
 from ._arithmetic import Array, Arrays, batch_shape
 from ._backends import backend_of, default_backend
-from ._backends.base import FLOATS, Backend
-from ._backends.numpy import WORKING_DTYPES
+from ._backends.base import FLOATS, WORKING_DTYPES, Backend
 from ._task import Task
 
 _HALVES = (["float16"], ["bfloat16"])
@@ -18,10 +17,8 @@ _NUMBERS = (int, float, complex)
 class _Value:
     """One argument. A weak one, such as a Python number or a list, yields to arrays' precision."""
 
-    def __init__(
-        self, name: str, data: Any, backend: Backend | None, dtype: str, weak: bool
-    ) -> None:
-        self.name, self.data, self.backend, self.dtype, self.weak = name, data, backend, dtype, weak
+    def __init__(self, name: str, data: Any, dtype: str, weak: bool) -> None:
+        self.name, self.data, self.dtype, self.weak = name, data, dtype, weak
         self.shape = () if isinstance(data, _NUMBERS) else tuple(data.shape)
 
 
@@ -55,43 +52,40 @@ def _as_numpy(name: str, data: Any) -> Array:
         ) from error
 
 
-def _admit(name: str, data: Any) -> _Value:
+def _admit(name: str, data: Any, backend: Backend, is_native: bool) -> _Value:
     if isinstance(data, _NUMBERS):
         kind = "float64" if isinstance(data, float) else "int64"
-        return _Value(name, data, None, "complex128" if isinstance(data, complex) else kind, True)
-    backend = backend_of(data)
-    if backend is None:
+        return _Value(name, data, "complex128" if isinstance(data, complex) else kind, True)
+    if is_native:
+        dtype, weak = backend.describe(name, data)
+    else:
         weak = isinstance(data, (list, tuple, range))
         data = data if type(data) is np.ndarray else _as_numpy(name, data)
-        dtype = default_backend().describe(name, data)[0]
-    else:
-        dtype, weak = backend.describe(name, data)
+        data, dtype = backend.describe_plain(name, data)
     if dtype not in FLOATS and not dtype.startswith(("int", "uint", "bool")):
         raise TypeError(
             f"{name} has dtype {data.dtype}, which is not supported; "
             "convert it to float32, float64, complex64 or complex128"
         )
-    return _Value(name, data, backend, dtype, weak)
+    return _Value(name, data, dtype, weak)
 
 
-def _common_backend(values: list[_Value]) -> Backend:
-    backend, owner = None, ""
-    for value in values:
-        if value.backend is None:
-            continue
-        if backend is None:
-            backend, owner = value.backend, value.name
-        elif value.backend.name != backend.name:
+def _common_backend(backends: dict[str, Backend]) -> Backend:
+    if not backends:
+        return default_backend()
+    (owner, backend), *others = backends.items()
+    for name, other in others:
+        if other.name != backend.name:
             raise TypeError(
-                f"{owner} is a {backend.name} array and {value.name} a {value.backend.name} array; "
+                f"{owner} is a {backend.name} array and {name} a {other.name} array; "
                 "convert one, so that all come from one framework"
             )
-        elif value.backend.device != backend.device:
+        if other.device != backend.device:
             raise ValueError(
-                f"{owner} is on device {backend.device} and {value.name} on "
-                f"{value.backend.device}; move them to one device"
+                f"{owner} is on device {backend.device} and {name} on {other.device}; "
+                "move them to one device"
             )
-    return backend or default_backend()
+    return backend
 
 
 def _common_dtype(values: list[_Value], backend: Backend) -> tuple[str, str | None]:
@@ -150,9 +144,11 @@ def is_ready(a: Any) -> bool:
 def gather(**arguments: Any) -> Inputs:
     """Check and convert arguments, named as users know them. A comes first, and the time second."""
     given = [(name, data) for name, data in arguments.items() if data is not None or name != "t"]
-    values = [_admit(name, data) for name, data in given]
+    found = [(name, backend_of(data)) for name, data in given]
+    natives = {name: backend for name, backend in found if backend is not None}
+    backend = _common_backend(natives)
+    values = [_admit(name, data, backend, name in natives) for name, data in given]
     _check_shapes(values)
-    backend = _common_backend(values)
     dtype, half = _common_dtype(values, backend)
     stacks = []
     for value in values:

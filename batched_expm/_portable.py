@@ -33,7 +33,7 @@ def screen(ops: Arithmetic, *operands: Array) -> tuple[Array | None, Arrays]:
 def _algorithm(task: Task, ops: Arithmetic, a: Array, t: Array | None) -> Any:
     if task.method is None:
         return Taylor(ops, a, t, recipe_for(task.kind, ops.precision(a), task.tol))
-    algorithm = _ALGORITHMS[type(task.method)] if task.kind == "expm" else Cosa
+    algorithm: Any = _ALGORITHMS[type(task.method)] if task.kind == "expm" else Cosa
     return algorithm(ops, a, t, task.method, task.tol)
 
 

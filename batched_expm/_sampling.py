@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ._arithmetic import Array, Arrays, batch_shape
+from ._backends import default_backend
 from ._backends.base import Backend
 from ._inputs import gather
 from ._methods.settings import check_real
@@ -104,6 +105,16 @@ def _bilinear(
     return ad, bd, cd, d + alpha * ops.matmul(c, bd)
 
 
+def _first_order_hold(ops: Backend, a: Array, dt: Array, b: Array, c: Array, d: Array) -> Arrays:
+    """Bd = dt phi_1^2 B and Dd = D + dt C phi_2 B, from one hold with integrators added."""
+    n, identity = a.shape[-1], ops.eye(a)
+    system = ops.block([dt * a, identity], [0 * identity, 0 * identity])
+    e, y = ops.evaluate(Task("hold"), system, None, ops.block([ops.xp.zeros_like(b)], [dt * b]))
+    phi_1 = e[..., :n, n:]
+    bd = ops.matmul(phi_1, ops.matmul(phi_1, dt * b))
+    return e[..., :n, :n], bd, c, d + ops.matmul(c, y[..., :n, :])
+
+
 def _has_feedthrough(ops: Backend, d: Array) -> Array:
     """Which pages of D fail SciPy's test for zero. Those that are not finite count elsewhere."""
     xp = ops.xp
@@ -121,13 +132,10 @@ def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array
         spoiled = direct if spoiled is None else spoiled | direct
         (ad,) = backend.evaluate(Task("expm"), a, dt)
         results = ad, product(ad, b) * dt, c, product(c, b) * dt
+    elif method == "foh":
+        results = _first_order_hold(backend, a, dt, b, c, d)
     else:
-        ad, bd = backend.evaluate(Task("hold"), a, dt, b)
-        if method == "foh":
-            # Bd = dt phi_1^2 B and Dd = D + dt C phi_2 B, where the second task gives 2 phi_2.
-            bd = product(backend.evaluate(Task("phi"), a, dt)[0], bd)
-            d = d + product(c, product(backend.evaluate(Task("phi", k=2), a, dt)[0], b)) * dt / 2
-        results = ad, bd, c, d
+        results = *backend.evaluate(Task("hold"), a, dt, b), c, d
     # One product spoils the bad pages, spreads C and D over the batch and copies them.
     factor = xp.ones((*batch, 1, 1), dtype=a.dtype, device=backend.device)
     factor = factor if spoiled is None else backend.spoil(spoiled, factor)
@@ -183,8 +191,9 @@ def cont2discrete(
             raise ValueError(f"method='gbt' needs an alpha from 0 to 1, got {alpha}")
         alpha = float(alpha)
     inputs = gather(A=system[0], dt=dt, B=system[1], C=system[2], D=system[3])
-    backend, d = inputs.backend, inputs.operands[4]
-    if method == "impulse" and backend.can_read(d) and backend.xp.any(_has_feedthrough(backend, d)):
+    backend = inputs.backend
+    d = backend.peek(inputs.operands[4]) if method == "impulse" else None
+    if d is not None and _has_feedthrough(default_backend(), d).any():
         raise ValueError("method='impulse' needs a strictly proper system, but D is not zero")
     (n, r), p = inputs.operands[2].shape[-2:], inputs.operands[3].shape[-2]
     shapes = [(n, n), (n, r), (p, n), (p, r)]

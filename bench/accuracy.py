@@ -73,10 +73,10 @@ def main() -> None:
     }
     print(f"{len(cases)} matrices; mean, worst, and share at least as accurate as SciPy")
     for name in OURS | PEERS:
-        cells = (
-            f"{geometric_mean(t[name]):.1f} | {t[name].max():.0f} | {(t[name] <= t['SciPy']).mean():.0%}"
-            for t in found.values()
-        )
+        cells = []
+        for table in found.values():
+            error, share = table[name], (table[name] <= table["SciPy"]).mean()
+            cells += [f"{geometric_mean(error):.1f}", f"{error.max():.0f}", f"{share:.0%}"]
         print(f"| {name} |", " | ".join(cells), "|")
     if arguments.plot:
         plot(found, arguments.plot)

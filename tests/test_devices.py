@@ -24,7 +24,7 @@ CALLS = DIFFERENTIABLE | {
 def reads(monkeypatch):
     """Every way in which a value of array_api_strict can reach the host."""
     seen, array = [], type(strict.ones(1))
-    for name in "bool int float complex index array dlpack buffer".split():
+    for name in ["bool", "int", "float", "complex", "index", "array", "dlpack", "buffer"]:
         if real := getattr(array, f"__{name}__", None):
 
             def counted(self, *arguments, real=real, **options):

@@ -8,7 +8,7 @@ import numpy as np
 from .base import Backend
 from .numpy import NUMPY
 
-_PLAIN = (np.ndarray, np.generic, list, tuple)
+_PLAIN = (np.ndarray, float, int, complex, np.generic, list, tuple)
 
 
 def default_backend() -> Backend:

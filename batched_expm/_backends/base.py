@@ -15,6 +15,8 @@ from .._precision import SINGLE
 from .._task import Task
 
 FLOATS = ("float32", "float64", "complex64", "complex128", "float16", "bfloat16")
+# `dtype.name` takes longer than a small exponential does.
+WORKING_DTYPES = {np.dtype(name): name for name in FLOATS[:4]}
 _DLPACK_CPU = 1
 
 
@@ -77,9 +79,13 @@ class Backend(Arithmetic):
             return self.xp.asarray(np.asarray(x, dtype), device=self.device)
         return self.xp.astype(x, getattr(self.xp, dtype), copy=False)
 
-    def can_read(self, x: Array) -> bool:
-        """Whether a check may look at the values of x."""
-        return self.on_host
+    def describe_plain(self, name: str, x: Array) -> tuple[Array, str]:
+        """A NumPy array that is about to join this library's, and the name of its dtype."""
+        return x, WORKING_DTYPES.get(x.dtype) or x.dtype.name
+
+    def peek(self, x: Array) -> Array | None:
+        """x as a NumPy array for a check to look at, if that takes no waiting."""
+        return np.from_dlpack(x) if self.on_host else None
 
     def allocate(self, like: Array, shape: tuple[int, ...]) -> Array:
         return self.xp.empty(shape, dtype=like.dtype, device=self.device)

@@ -15,7 +15,6 @@ from .._arithmetic import Array, Arrays, Step, batch_shape
 from .._kernels import cpu
 from .._task import Task
 from .base import Backend, even_share
-from .numpy import NUMPY
 
 _FLOAT64 = np.dtype(np.float64)
 
@@ -36,7 +35,7 @@ class JaxBackend(Backend):
     def describe(self, name: str, x: Array) -> tuple[str, bool]:
         if not isinstance(x, jax.Array):
             raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.todense()")
-        return NUMPY.describe(name, x)[0], jax.typeof(x).weak_type
+        return self.describe_plain(name, x)[1], jax.typeof(x).weak_type
 
     def default_float(self) -> str:
         return "float64" if self.has_float64() else "float32"
@@ -49,8 +48,12 @@ class JaxBackend(Backend):
             return np.asarray(x, dtype)  # the compiled call that takes it moves it faster
         return x if self.describe("", x) == (dtype, False) else x.astype(dtype)
 
-    def can_read(self, x: Array) -> bool:
-        return not isinstance(x, jax.core.Tracer)
+    def peek(self, x: Array) -> Array | None:
+        if isinstance(x, jax.Array) and (
+            isinstance(x, jax.core.Tracer) or {d.platform for d in x.devices()} != {"cpu"}
+        ):
+            return None
+        return np.asarray(x)
 
     def own(self, x: Array) -> Array:
         return x

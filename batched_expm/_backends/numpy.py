@@ -9,15 +9,13 @@ from .._kernels import cpu
 from .._task import Task
 from .base import Backend
 
-# `dtype.name` takes longer than a small exponential does.
-WORKING_DTYPES = {
-    np.dtype(name): name for name in ("float32", "float64", "complex64", "complex128")
-}
-
 
 class NumpyBackend(Backend):
     def describe(self, name: str, x: Array) -> tuple[str, bool]:
-        return WORKING_DTYPES.get(x.dtype) or x.dtype.name, False
+        return self.describe_plain(name, x)[1], False
+
+    def peek(self, x: Array) -> Array:
+        return x
 
     def default_float(self) -> str:
         return "float64"
@@ -33,7 +31,7 @@ class NumpyBackend(Backend):
         return cpu.obstacle(task, operands) or cpu.run(task, operands)
 
     def own(self, x: Array) -> Array:
-        return np.require(x, requirements="CW")
+        return np.require(x, requirements=["C", "W"])
 
     def power_of_two(self, k: Array) -> Array:
         return np.ldexp(np.ones_like(k), k.astype(np.intc))

@@ -8,6 +8,7 @@ from typing import Any
 import array_api_compat.torch as xp
 import numpy as np
 import torch
+from torch.autograd import forward_ad
 
 from .._arithmetic import Array, Arrays
 from .._kernels import cpu, cuda
@@ -46,6 +47,13 @@ def is_traced() -> bool:
     )
 
 
+def has_derivative(x: Array | None) -> bool:
+    return x is not None and (
+        (x.requires_grad and torch.is_grad_enabled())
+        or forward_ad.unpack_dual(x).tangent is not None
+    )
+
+
 class TorchBackend(Backend):
     chunk_bytes = 3 * 2**20
 
@@ -63,6 +71,15 @@ class TorchBackend(Backend):
         if isinstance(x, torch.masked.MaskedTensor):
             raise TypeError(f"{name} is a masked tensor; fill the masked entries with .to_tensor()")
         return str(x.dtype)[len("torch.") :], False
+
+    def describe_plain(self, name: str, x: Array) -> tuple[Array, str]:
+        if not torch.compiler.is_dynamo_compiling():
+            return super().describe_plain(name, x)
+        x = torch.from_numpy(x).to(self.device)  # Dynamo cannot read a NumPy array's dtype
+        return x, self.describe(name, x)[0]
+
+    def peek(self, x: Array) -> Array | None:
+        return x.numpy(force=True) if self.on_host and is_plain(x) else None
 
     def default_float(self) -> str:
         return str(torch.get_default_dtype())[len("torch.") :]
@@ -126,10 +143,15 @@ class TorchBackend(Backend):
         kind = self.device.type
         if kind == "meta" or not torch.is_autocast_enabled(kind):
             return super().at_full_precision(function, a, b)
+        if (a.requires_grad or b.requires_grad) and self.has_float64():
+            return self.widened(function, a, b)  # the backward pass may be under autocast too
         with torch.autocast(kind, enabled=False):
             return super().at_full_precision(function, a, b)
 
     def solve_pages(self, a: Array, b: Array) -> Array:
+        if is_traced() or has_derivative(a) or has_derivative(b):
+            # The forward-mode rule of `solve` gives wrong second derivatives.
+            return torch.linalg.inv_ex(a)[0] @ b
         return torch.linalg.solve_ex(a, b)[0]
 
     def table(self, values: Any, like: Array) -> Array:

@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 from .._arithmetic import Array, Arrays, batch_shape
 from .._derivatives import Rules
 from .._task import METHODS, Task
-from .torch import TorchBackend, is_plain, is_traced
+from .torch import TorchBackend, has_derivative, is_plain, is_traced
 
 _SLOTS = 4
 _SCHEMA = (
@@ -108,7 +108,9 @@ class _Evaluate(torch.autograd.Function):
         # PyTorch runs this with forward mode off, which would make an outer jvp silently zero.
         with forward_ad._set_fwd_grad_enabled(True):
             saved = ctx.saved_tensors
-            operands = tuple(x if x is None else forward_ad.unpack_dual(x).primal for x in saved)
+            operands = tuple(
+                x if x is None else forward_ad.unpack_dual(x, level=0).primal for x in saved
+            )
             found = _rules(ctx, operands).tangent(*tangents[: len(operands)])
             return _pair(tuple(x.contiguous() for x in found))
 
@@ -135,14 +137,7 @@ def _is_direct(operands: Arrays) -> bool:
     return not is_traced() and all(x is None or is_plain(x) for x in operands)
 
 
-def _has_derivative(x: Array | None) -> bool:
-    return x is not None and (
-        (x.requires_grad and torch.is_grad_enabled())
-        or forward_ad.unpack_dual(x).tangent is not None
-    )
-
-
 def evaluate(backend: TorchBackend, task: Task, operands: Arrays) -> Arrays:
-    if _is_direct(operands) and not any(map(_has_derivative, operands)):
+    if _is_direct(operands) and not any(map(has_derivative, operands)):
         return backend.compute(task, *operands)
     return tuple(_apply(*_pack(task, operands))[: len(task.page_shapes(*operands))])

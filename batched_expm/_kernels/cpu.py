@@ -1,7 +1,9 @@
 """The CPU kernel, on NumPy views of any library's memory."""
 
 import os
+from importlib import import_module
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +11,9 @@ from .._arithmetic import Arrays, batch_shape
 from .._task import Task
 from .packing import KINDS, packed_recipe
 
+extension: Any
 try:
-    import _batched_expm_cpu as extension
+    extension = import_module("_batched_expm_cpu")
 except ImportError as error:
     extension = None
     _MISSING = f"the CPU kernel is not installed ({error}); reinstall with a C++17 compiler at hand"
@@ -18,7 +21,7 @@ except ImportError as error:
 # The builds that this processor runs, narrowest first.
 BUILDS: tuple[str, ...] = extension.builds() if extension else ()
 _ALL_THREADS = 2**20
-# The kernel gives a page to one thread. BLAS shares a large one among all, and is better above this.
+# The kernel gives a page to one thread. Above this order, BLAS's sharing of it among all is better.
 _LARGEST_ALONE = 128
 _LARGEST = 1024
 

@@ -99,8 +99,8 @@ class Taylor:
         """P, Q, B, D and C in one product, with each power's step raised `lower` times less."""
         ops, xp, count = self.ops, self.ops.xp, len(powers)
         rows = [[c for row in s.rows for c in row[:count]] for s in self.recipe.schemes]
-        table = self._look_up(rows)
-        table = xp.reshape(table, (*table.shape[:-2], 5, count))
+        table = self._look_up(rows)[..., 0, :]
+        table = xp.reshape(table, (*table.shape[:-1], 5, count))
         steps = [xp.ones_like(self.step), self.step]
         while len(steps) <= _EXPONENTS[count - 1]:
             steps.append(steps[len(steps) // 2] * steps[(len(steps) + 1) // 2])

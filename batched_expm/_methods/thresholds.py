@@ -17,7 +17,8 @@ def backward_series(degree: int) -> tuple[float, ...]:
     taylor = [Fraction(1, factorial(i)) for i in range(degree + 1)]
     inverse = [Fraction(1)]
     for k in range(1, _SERIES_LENGTH):
-        inverse.append(-sum((c * inverse[k - i] for i, c in enumerate(taylor[: k + 1]) if i), 0))
+        terms = (c * inverse[k - i] for i, c in enumerate(taylor[1 : k + 1], 1))
+        inverse.append(-sum(terms, Fraction(0)))
     return tuple(float(-c * taylor[-1] / (degree + 1 + k)) for k, c in enumerate(inverse))
 
 
