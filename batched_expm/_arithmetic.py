@@ -45,6 +45,14 @@ class Arithmetic:
     def matmul(self, a: Array, b: Array) -> Array:
         return self.at_full_precision(self.xp.matmul, a, b)
 
+    def combine(self, weights: Array, terms: Sequence[Array]) -> list[Array]:
+        """New arrays: for each row of `weights`, the sum of the terms with these weights."""
+        xp, n = self.xp, terms[0].shape[-1]
+        stacked = xp.stack(xp.broadcast_arrays(*terms), axis=-3)
+        sums = self.matmul(weights, xp.reshape(stacked, (*stacked.shape[:-2], n * n)))
+        sums = xp.reshape(sums, (*sums.shape[:-1], n, n))
+        return [sums[..., i, :, :] for i in range(weights.shape[-2])]
+
     def solve(self, a: Array, b: Array) -> Array:
         """a^-1 b for finite a. A singular page gives a non-finite page, not an exception."""
         # With equal batch axes, no library takes b for a stack of vectors.

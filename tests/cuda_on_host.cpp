@@ -1,4 +1,5 @@
-// Runs kernels/cuda.cu on the CPU: a thread for each CUDA thread, and one block after another.
+// Runs kernels/cuda.cu on the CPU: a thread for each CUDA thread, and one block
+// after another.
 #include <pthread.h>
 
 #include <cstring>
@@ -18,9 +19,11 @@ static pthread_barrier_t barrier;
 
 #include "cuda.cu"
 
-extern "C" int launch(unsigned blocks, unsigned threads, const void* argument, unsigned bytes) {
+extern "C" int launch(unsigned blocks, unsigned threads, const void *argument,
+                      unsigned bytes) {
   Arguments arguments;
-  if (bytes != sizeof arguments) return 1;
+  if (bytes != sizeof arguments)
+    return 1;
   std::memcpy(&arguments, argument, bytes);
   pthread_barrier_init(&barrier, nullptr, threads);
   std::vector<std::thread> block;
@@ -32,6 +35,7 @@ extern "C" int launch(unsigned blocks, unsigned threads, const void* argument, u
         __syncthreads();
       }
     });
-  for (std::thread& thread : block) thread.join();
+  for (std::thread &thread : block)
+    thread.join();
   return pthread_barrier_destroy(&barrier);
 }

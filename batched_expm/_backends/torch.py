@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch.autograd import forward_ad
 
-from .._arithmetic import Array, Arrays
+from .._arithmetic import Array, Arrays, Step
 from .._kernels import cpu, cuda
 from .._task import Task
-from .base import Backend
+from .base import Backend, even_share
+
+_SORTED_PAGES = 2**20  # beyond this, the sort alone would outgrow the scratch allowed
 
 
 @cache
@@ -55,7 +57,7 @@ def has_derivative(x: Array | None) -> bool:
 
 
 class TorchBackend(Backend):
-    chunk_bytes = 3 * 2**20
+    chunk_bytes = 3 * 2**19
 
     @classmethod
     def of(cls, x: Array) -> "TorchBackend":
@@ -147,6 +149,34 @@ class TorchBackend(Backend):
             return self.widened(function, a, b)  # the backward pass may be under autocast too
         with torch.autocast(kind, enabled=False):
             return super().at_full_precision(function, a, b)
+
+    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
+        """A lone stack is cut by norm, since a chunk costs what its most demanding page does."""
+        a, *others = operands
+        pages = self.chunk_pages(a, entries)
+        alone = len(others) == 1 and others[0] is None and a.ndim == 3
+        if not (self.on_host and alone and pages < len(a) <= _SORTED_PAGES):
+            return super().in_chunks(function, operands, entries)
+        order = torch.linalg.vector_norm(a, dim=(1, 2)).argsort()
+        results: list[Array] = []
+        for chunk in order.split(even_share(len(a), pages)):
+            parts = function(self.take(a, chunk), None)
+            results = results or [x.new_empty((len(a), *x.shape[1:])) for x in parts]
+            for result, part in zip(results, parts, strict=True):
+                result.index_copy_(0, chunk, part)
+        return tuple(results)
+
+    def combine(self, weights: Array, terms: Sequence[Array]) -> list[Array]:
+        if not self.on_host:
+            return super().combine(weights, terms)
+        # On the CPU a batch of thin products is slower than these passes through the cache.
+        terms, sums = torch.broadcast_tensors(*terms), []
+        for row in weights[..., None, None].unbind(-4):
+            first, *rest = row.unbind(-3)
+            sums.append(terms[0] * first)
+            for weight, term in zip(rest, terms[1:], strict=True):
+                sums[-1].addcmul_(term, weight)
+        return sums
 
     def solve_pages(self, a: Array, b: Array) -> Array:
         if is_traced() or has_derivative(a) or has_derivative(b):

@@ -4,6 +4,7 @@ A custom operator makes a task opaque to tracing, but has no forward mode. An `a
 around it has, and Dynamo, which refuses such a Function, is told to pass the whole call through.
 """
 
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -116,9 +117,10 @@ class _Evaluate(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *arguments: Any) -> tuple[Arrays, Any]:
-        return _map(_Evaluate.apply, in_dims, *arguments)
+        return _map(_function, in_dims, *arguments)
 
 
+_function: Callable[..., Arrays] = _Evaluate.apply
 operator.register_autograd(_Evaluate.backward, setup_context=_Evaluate.setup_context)
 operator.register_vmap(lambda info, in_dims, *arguments: _map(operator, in_dims, *arguments))
 
@@ -129,7 +131,7 @@ def _apply(*arguments: Any) -> Arrays:
     tensors = (x for x in arguments[:_SLOTS] if x is not None)
     if any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
         return operator(*arguments)
-    return _Evaluate.apply(*arguments)
+    return _function(*arguments)
 
 
 def _is_direct(operands: Arrays) -> bool:

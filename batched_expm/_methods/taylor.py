@@ -96,7 +96,7 @@ class Taylor:
         return Choices(found[..., :1], self.squarings, products, shift)
 
     def _combine(self, powers: Sequence[Array], lower: int = 0) -> list[Array]:
-        """P, Q, B, D and C in one product, with each power's step raised `lower` times less."""
+        """P, Q, B, D and C, with each power's step raised `lower` times less."""
         ops, xp, count = self.ops, self.ops.xp, len(powers)
         rows = [[c for row in s.rows for c in row[:count]] for s in self.recipe.schemes]
         table = self._look_up(rows)[..., 0, :]
@@ -106,12 +106,7 @@ class Taylor:
             steps.append(steps[len(steps) // 2] * steps[(len(steps) + 1) // 2])
         # Highest power first, so that the small terms are summed before the large.
         weights = xp.concat([steps[e - lower] for e in _EXPONENTS[:count][::-1]], axis=-1)
-        stacked = xp.stack(xp.broadcast_arrays(*powers[::-1]), axis=-3)
-        n = stacked.shape[-1]
-        flat = xp.reshape(stacked, (*stacked.shape[:-2], n * n))
-        sums = ops.matmul(xp.flip(table, axis=-1) * weights, flat)
-        sums = xp.reshape(sums, (*sums.shape[:-1], n, n))
-        return [sums[..., i, :, :] for i in range(5)]
+        return ops.combine(xp.flip(table, axis=-1) * weights, powers[::-1])
 
     def start(self, direction: Array | None = None) -> tuple[Split, Arrays]:
         """The exponential at the scaled step, and its derivative if a direction is given."""
