@@ -57,7 +57,7 @@ def has_derivative(x: Array | None) -> bool:
 
 
 class TorchBackend(Backend):
-    chunk_bytes = 3 * 2**19
+    chunk_bytes = 9 * 2**18
 
     @classmethod
     def of(cls, x: Array) -> "TorchBackend":

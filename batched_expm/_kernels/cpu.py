@@ -21,8 +21,6 @@ except ImportError as error:
 # The builds that this processor runs, narrowest first.
 BUILDS: tuple[str, ...] = extension.builds() if extension else ()
 _ALL_THREADS = 2**20
-# The kernel gives a page to one thread. Above this order, BLAS's sharing of it among all is better.
-_LARGEST_ALONE = 128
 _LARGEST = 1024
 
 
@@ -38,6 +36,11 @@ def _chosen_build() -> int:
 build = _chosen_build()
 
 
+def _blas_is_faster(n: int, pages: int) -> bool:
+    """The kernel gives a page to one thread, where BLAS shares a large one among all."""
+    return bool(pages * (1 if n > 384 else 2) < extension.threads())
+
+
 def obstacle(task: Task, operands: Arrays) -> str | None:
     """Why the kernel does not take a task, or None if it does."""
     if extension is None:
@@ -47,11 +50,7 @@ def obstacle(task: Task, operands: Arrays) -> str | None:
         return f"the CPU kernel stops at n = {_LARGEST}, and n is {n}"
     if len(operands) == 3 and operands[2].shape[-1] == 0 < n:
         return "B has no columns"
-    if (
-        n > _LARGEST_ALONE
-        and task.engine == "auto"
-        and prod(batch_shape(*operands)) < extension.threads()
-    ):
+    if n > 160 and task.engine == "auto" and _blas_is_faster(n, prod(batch_shape(*operands))):
         return "BLAS is faster on a few large pages"
     return None
 
