@@ -5,7 +5,8 @@ shape (..., 1, 1). Counts and exponents are whole numbers held in the real float
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from copy import copy
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -41,6 +42,19 @@ class Arithmetic:
         self.xp = xp
         self.device = device
         self.on_host = on_host
+        self._remembered: list[int] | None = None
+
+    def steady(self) -> Self:
+        """A copy for a series of loops that all have the same counts, which it reads only once."""
+        twin = copy(self)
+        twin._remembered = []
+        return twin
+
+    def _most(self, counts: Array) -> int:
+        known = [] if self._remembered is None else self._remembered
+        if not known:
+            known.append(int(self.xp.max(counts)))
+        return known[0]
 
     def matmul(self, a: Array, b: Array) -> Array:
         return self.at_full_precision(self.xp.matmul, a, b)
@@ -101,7 +115,7 @@ class Arithmetic:
         """The masked loop: apply `state = step(*state)` to each page `counts` times."""
         batch = batch_shape(counts, *state)
         state = tuple(self.spread(x, batch) for x in state)
-        most = int(self.xp.max(counts))
+        most = self._most(counts)
         if self.on_host and most > 0:
             if bool(self.xp.all(counts == most)):
                 return self.iterate(most, step, state)

@@ -39,7 +39,7 @@ def expm(
     t : scalar or array_like, optional
         Broadcasts against the batch axes of `A`. May be zero, negative or complex.
     method : {"auto", "kallstrom", "sastre", "johnson"}, Kallstrom, Sastre or Johnson
-        The default is the fastest and the most accurate, and the only one with kernels.
+        The default is the fastest, as accurate as any, and the only one with kernels.
     tol : float, optional
         The truncation error allowed, by default the unit roundoff. It bounds the relative
         backward error, or in Johnson's method the forward error.

@@ -42,35 +42,32 @@ def expm_frechet(A: Array, E: Array, *, tol: float | None = None, engine: str = 
     return Frechet(*gather(A=A, t=None, E=E).evaluate(task))
 
 
-def _exact_norm(backend: Backend, a: Array, size: Array) -> Array:
-    """The 2-norm of L(A, .) / size, from its n^2 x n^2 matrix."""
+def _exact_norm(backend: Backend, a: Array) -> Array:
+    """The 2-norm of L(A, .) over |exp(A)|, from its n^2 x n^2 matrix."""
     xp, n = backend.xp, a.shape[-1]
     basis = xp.reshape(xp.eye(n * n, dtype=a.dtype, device=backend.device), (n * n, n, n))
-    columns = backend.evaluate(Task("frechet"), a[..., None, :, :], None, basis)[1]
+    e, columns = backend.evaluate(Task("frechet"), a[..., None, :, :], None, basis)
+    size = norm_frobenius(backend, e[..., 0, :, :])
     spoiled, (matrix,) = screen(backend, xp.reshape(columns, (*a.shape[:-2], n * n, n * n)) / size)
     norm = xp.linalg.svdvals(matrix)[..., None, :1]
     return norm if spoiled is None else backend.spoil(spoiled, norm)
 
 
-def _estimated_norm(backend: Backend, a: Array, size: Array) -> Array:
-    """The same from below, by the power method on L^H L."""
+def _estimated_norm(backend: Backend, a: Array) -> Array:
+    """The same from below, by the power method. The adjoint of L takes Z to L(A, Z^H)^H."""
+    ops = backend if backend.on_host else backend.steady()
 
-    def apply(x: Array, z: Array) -> Array:
-        return backend.evaluate(Task("frechet"), x, None, z / norm_frobenius(backend, z))[1] / size
+    def half_step(z: Array) -> Arrays:
+        e, image = ops.evaluate(Task("frechet"), a, None, z / norm_frobenius(ops, z))
+        return (ops.adjoint(image) / norm_frobenius(ops, e),)
 
-    def step(z: Array) -> Arrays:
-        return (apply(backend.adjoint(a), apply(a, z)),)
-
-    n = a.shape[-1]
-    start = backend.table(np.random.default_rng(0).standard_normal((n, n)), a)
-    (z,) = backend.iterate(_POWER_STEPS, step, (backend.spread(start, tuple(a.shape[:-2])),))
-    return norm_frobenius(backend, z)
+    start = ops.table(np.random.default_rng(0).standard_normal(a.shape[-2:]), a)
+    return norm_frobenius(ops, ops.iterate(2 * _POWER_STEPS, half_step, (start,))[0])
 
 
 def _condition(backend: Backend, a: Array) -> Arrays:
-    size = norm_frobenius(backend, backend.evaluate(Task("expm"), a, None)[0])
     norm = _exact_norm if a.shape[-1] <= _EXACT_UP_TO else _estimated_norm
-    return (backend.cast(norm(backend, a, size) * norm_frobenius(backend, a), a),)
+    return (backend.cast(norm(backend, a) * norm_frobenius(backend, a), a),)
 
 
 def _condition_pages(backend: Backend, a: Array) -> Arrays:

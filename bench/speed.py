@@ -48,11 +48,10 @@ class Bench:
         elif self.device == "cuda":
             torch.cuda.synchronize()  # of the whole device, so CuPy's stream too
 
-    def seconds(self, call: Call, budget: float = 0.1) -> float:
-        self.finish(call())
-        time.sleep(0.03)  # for the last contender's threads to go to sleep
+    def seconds(self, call: Call) -> float:
+        time.sleep(0.02)  # for the last contender's threads to go to sleep
         times: list[float] = []
-        while not times or sum(times) < budget:
+        while len(times) < 2 or sum(times) < 0.05:
             start = time.perf_counter()
             self.finish(call())
             times.append(time.perf_counter() - start)
@@ -60,12 +59,15 @@ class Bench:
 
     def race(self, case: Case) -> tuple[float, str, float]:
         """Our time, and the name and time of the fastest peer."""
-        first = {name: self.seconds(call, 0.03) for name, call in case.peers.items()}
-        name = min(first, key=first.__getitem__)
-        ours, theirs = np.min(
-            [[self.seconds(c) for c in (case.ours, case.peers[name])] for _ in range(2)], axis=0
-        )
-        return ours, name, min(theirs, first[name])
+        times = dict.fromkeys(["ours", *case.peers], np.inf)
+        for turn in range(3):
+            fastest = min(times[name] for name in case.peers)
+            for name, call in ({"ours": case.ours} | case.peers).items():
+                # One timing can be a stall, so only two rule a peer out.
+                if turn < 2 or name == "ours" or times[name] < 3 * fastest:
+                    times[name] = min(times[name], self.seconds(call))
+        name = min(case.peers, key=times.__getitem__)
+        return times["ours"], name, times[name]
 
     def peers(self, a: np.ndarray) -> dict[str, Call]:
         found = {

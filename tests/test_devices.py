@@ -42,6 +42,12 @@ def test_one_scalar_is_read_at_most(reads, name):
     assert reads == ([] if name == "gbt" else [()])
 
 
+@pytest.mark.parametrize("n", [3, 17])
+def test_condition_number_reads_once(reads, n):
+    be.expm_cond(strict.asarray(matrices.stack(3, n), device=strict.Device("device1")))
+    assert reads == [()]
+
+
 def test_a_device_is_not_chunked_and_the_host_skips_finished_pages(monkeypatch):
     pages, real = [], strict.matmul
     monkeypatch.setattr(strict, "matmul", lambda a, b: pages.append(a.shape[0]) or real(a, b))

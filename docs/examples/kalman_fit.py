@@ -63,7 +63,7 @@ def main(plot: str) -> dict[str, float]:
     for (name, truth), values in zip(TRUTH.items(), torch.stack(path).T, strict=True):
         right.axhline(truth, linestyle=":", color=right.plot(values, label=name)[0].get_color())
     right.set(xlabel="step", title="Estimates, and the truth dotted")
-    right.legend()
+    right.legend(loc="center right", bbox_to_anchor=(1, 0.65))
     figure.savefig(plot, dpi=100)
     return dict(zip(TRUTH, path[-1].tolist(), strict=True))
 
