@@ -27,7 +27,8 @@ class Sastre:
     ----------
     max_order : int, optional
         The highest order to use: 1, 2, 4, 6, 9, 12, 16, 20, 25 or 30. By default the table's
-        value for the precision.
+        value for the precision. The paper's bound is on the error of each scaled step, so a
+        maximum whose threshold is far below 1 loses about that factor in accuracy.
 
     Examples
     --------
