@@ -15,6 +15,8 @@ from ._precision import DOUBLE, SINGLE, Precision
 Array: TypeAlias = Any
 Arrays: TypeAlias = tuple[Array, ...]
 Step: TypeAlias = Callable[..., Arrays]
+# Gives a new array: the sum with this index, added to a base unless that is None.
+Sums: TypeAlias = Callable[[int, Array | None], Array]
 
 
 def batch_shape(*stacks: Array) -> tuple[int, ...]:
@@ -59,13 +61,22 @@ class Arithmetic:
     def matmul(self, a: Array, b: Array) -> Array:
         return self.at_full_precision(self.xp.matmul, a, b)
 
-    def combine(self, weights: Array, terms: Sequence[Array]) -> list[Array]:
-        """New arrays: for each row of `weights`, the sum of the terms with these weights."""
+    def combine(self, weights: Array, terms: Sequence[Array]) -> Sums:
+        """The sums of the terms, with each row of `weights` in turn."""
         xp, n = self.xp, terms[0].shape[-1]
         stacked = xp.stack(xp.broadcast_arrays(*terms), axis=-3)
         sums = self.matmul(weights, xp.reshape(stacked, (*stacked.shape[:-2], n * n)))
         sums = xp.reshape(sums, (*sums.shape[:-1], n, n))
-        return [sums[..., i, :, :] for i in range(weights.shape[-2])]
+        return lambda i, base: sums[..., i, :, :] if base is None else base + sums[..., i, :, :]
+
+    def add_scaled(self, total: Array, factor: Array, x: Array) -> Array:
+        """total + factor x, entry by entry. It may overwrite `total`, which has the full shape."""
+        total += factor * x
+        return total
+
+    def add_diagonal(self, x: Array, row: Array) -> Array:
+        """x + diag(row), for a real row of shape (..., 1, n). It may overwrite x."""
+        return x + row * self.eye(x)
 
     def solve(self, a: Array, b: Array) -> Array:
         """a^-1 b for finite a. A singular page gives a non-finite page, not an exception."""
@@ -209,6 +220,9 @@ class Arithmetic:
     def total(self, x: Array) -> Array:
         """The sum of each page's entries."""
         return self.xp.sum(x, axis=(-2, -1), keepdims=True)
+
+    def largest_column_sum(self, x: Array) -> Array:
+        return self.xp.max(self.xp.sum(x, axis=-2, keepdims=True), axis=-1, keepdims=True)
 
     def non_finite(self, x: Array) -> Array:
         """Which pages hold a NaN or an infinity."""

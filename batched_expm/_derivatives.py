@@ -6,22 +6,14 @@ product Re <G, Y>, as in PyTorch.
 """
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
 from ._arithmetic import Arithmetic, Array, Arrays, batch_shape
-from ._methods.scaling import ldexp, log2, norm_1, normalise, whole
-from ._portable import screen
-from ._task import Task
+from ._methods.scaling import normalise
+from ._task import Evaluator, Task
 
 Shape = tuple[int, ...]
-
-
-class Evaluator(Protocol):
-    """Runs a task differentiably."""
-
-    def __call__(self, task: Task, /, *operands: Array) -> Arrays: ...
 
 
 def _sum(*terms: Array | None) -> Array | None:
@@ -42,10 +34,7 @@ class Rules:
         self.n = self.a.shape[-1]
 
     def _run(self, kind: str, *operands: Array) -> Arrays:
-        # Whatever the method, the function is the same, and the default method differentiates it.
-        # Block matrices may outgrow a kernel that took the operands, so none is insisted on.
-        engine = "portable" if self.task.engine == "portable" else "auto"
-        return self.evaluate(Task(kind, None, self.task.tol, engine), *operands)
+        return self.evaluate(self.task.derived(kind), *operands)
 
     def _frechet(self, x: Array, direction: Array, t: Array | None = None) -> Array:
         return self._run("frechet", x, t, direction)[1]
@@ -220,34 +209,3 @@ class Rules:
             g = xp.sum(g, axis=tuple(range(g.ndim - len(shape))))
         axes = tuple(i for i, size in enumerate(shape) if size == 1 and g.shape[i] != 1)
         return xp.sum(g, axis=axes, keepdims=True) if axes else g
-
-    def noise_pullback(self) -> Array:
-        """The gradient in A of <G, Qd> at t = 1, by reversing Y <- Y + E Y E^H and E <- E E.
-
-        Each step's E and Y are computed afresh, so memory does not grow with the number of steps.
-        """
-        ops, n, product = self.ops, self.n, self.ops.matmul
-        spoiled, (a, q, g) = screen(ops, self.a, *self.others)
-        (q, q_exponent), (g, g_exponent) = (normalise(ops, ops.hermitian(y)) for y in (q, g))
-
-        def undo(a: Array, q: Array, h: Array, g: Array, e_bar: Array) -> Arrays:
-            # Both gradients carry the factor h, which keeps them in range.
-            h = h * 0.5
-            e, y = self._run("noise", a, h, q)
-            e_h, g_e = ops.adjoint(e), product(g, e)
-            e_bar = (product(e_h, e_bar) + product(e_bar, e_h)) * 0.5 + product(g_e, y)
-            return a, q, h, (g + product(e_h, g_e)) * 0.5, e_bar
-
-        unit, exponent = normalise(ops, a)
-        halvings = whole(ops, log2(ops, norm_1(ops, unit)) + exponent)
-        state = (a, q, ops.xp.ones_like(a[..., :1, :1]), g, ops.xp.zeros_like(g))
-        a, q, h, g, e_bar = ops.repeat(halvings, undo, state)
-        # With |hA| <= 1, Van Loan's block is harmless: its exponential F gives Y = h F12 F11^H.
-        zero = self._zeros(n, n)
-        m = self.ops.block([h * a, q], [zero, -ops.adjoint(h * a)])
-        top = product(h * g, self._run("expm", m, None)[0][..., :n, :])
-        f_bar = self.ops.block([top[..., n:] + e_bar, top[..., :n]], [zero, zero])
-        m_bar = self._frechet(ops.adjoint(m), f_bar)
-        gradient = m_bar[..., :n, :n] - ops.adjoint(m_bar[..., n:, n:])
-        gradient = ldexp(ops, gradient, q_exponent + g_exponent)
-        return gradient if spoiled is None else ops.spoil(spoiled, gradient)

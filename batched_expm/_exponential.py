@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 from . import _portable
 from ._arithmetic import Array, Arrays, batch_shape
-from ._backends import default_backend
 from ._backends.base import Backend
-from ._inputs import gather, is_ready
+from ._inputs import evaluate, gather
 from ._task import Method, Task, checked_task
 
 
@@ -57,10 +56,7 @@ def expm(
     >>> be.expm([[0, 1], [0, 0]], [1, 2.5]).tolist()
     [[[1.0, 1.0], [0.0, 1.0]], [[1.0, 2.5], [0.0, 1.0]]]
     """
-    task = checked_task("expm", method, tol, engine)
-    if t is None and is_ready(A):
-        return default_backend().compute(task, A, None)[0]
-    return gather(A=A, t=t).evaluate(task)[0]
+    return evaluate(checked_task("expm", method, tol, engine), A, t)[0]
 
 
 def expm1(
@@ -74,8 +70,7 @@ def expm1(
     >>> be.expm1([[1e-20]])
     array([[1.e-20]])
     """
-    task = checked_task("expm1", "auto", tol, engine)
-    return gather(A=A, t=t).evaluate(task)[0]
+    return evaluate(checked_task("expm1", "auto", tol, engine), A, t)[0]
 
 
 def phi(
@@ -111,13 +106,15 @@ def phi(
         raise ValueError(f"k must be at least 0, got {k}")
     k = int(k)
     task = checked_task("phi" if k else "expm", method, tol, engine, k or 1)
+    if k <= 1:
+        return evaluate(task, A, t)[0]
     inputs = gather(A=A, t=t)
     (result,) = inputs.backend.evaluate(task, *inputs.operands)
     # k! itself may be out of range where the result is not.
     divisor = factorial(k)
     while divisor >= 2**126:
         result, divisor = result * 2.0**-64, divisor >> 64
-    return inputs.finish(result / float(divisor) if k > 1 else result)
+    return inputs.finish(result / float(divisor))
 
 
 def _plan_pages(task: Task, backend: Backend, a: Array, t: Array | None) -> Arrays:

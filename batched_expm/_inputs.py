@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._arithmetic import Array, Arrays, batch_shape
-from ._backends import backend_of, default_backend
-from ._backends.base import FLOATS, WORKING_DTYPES, Backend
+from ._backends import backend_of
+from ._backends.base import FLOATS, Backend
+from ._backends.numpy import NUMPY
 from ._task import Task
 
 _HALVES = (["float16"], ["bfloat16"])
 _TIMES = ("t", "dt")
 _NUMBERS = (int, float, complex)
+_NAMES = {"hold": ("A", "dt", "B"), "noise": ("A", "dt", "Q"), "frechet": ("A", "t", "E")}
 
 
 class _Value:
@@ -32,10 +34,6 @@ class Inputs(NamedTuple):
     def finish(self, result: Array) -> Array:
         """Round a result to the precision that came in."""
         return result if self.half is None else self.backend.convert(result, self.half)
-
-    def evaluate(self, task: Task) -> Arrays:
-        results = self.backend.evaluate(task, *self.operands)
-        return results if self.half is None else tuple([self.finish(x) for x in results])
 
 
 def _as_numpy(name: str, data: Any) -> Array:
@@ -72,7 +70,7 @@ def _admit(name: str, data: Any, backend: Backend, is_native: bool) -> _Value:
 
 def _common_backend(backends: dict[str, Backend]) -> Backend:
     if not backends:
-        return default_backend()
+        return NUMPY
     (owner, backend), *others = backends.items()
     for name, other in others:
         if other.name != backend.name:
@@ -133,14 +131,6 @@ def _check_broadcast(values: list[_Value], stacks: list[Array]) -> None:
                 )
 
 
-def is_ready(a: Any) -> bool:
-    """Whether A is a NumPy stack that `gather` would pass on as it is, but more slowly."""
-    if type(a) is not np.ndarray or a.dtype not in WORKING_DTYPES:
-        return False
-    shape = a.shape
-    return len(shape) > 1 and shape[-1] == shape[-2] and a.flags.aligned
-
-
 def gather(**arguments: Any) -> Inputs:
     """Check and convert arguments, named as users know them. A comes first, and the time second."""
     given = [(name, data) for name, data in arguments.items() if data is not None or name != "t"]
@@ -161,3 +151,17 @@ def gather(**arguments: Any) -> Inputs:
     if len(given) < len(arguments):
         stacks.insert(1, None)
     return Inputs(backend, tuple(stacks), half)
+
+
+def _gather_and_evaluate(task: Task, *arguments: Any) -> Arrays:
+    names = _NAMES.get(task.kind, ("A", "t"))
+    inputs = gather(**{name: arguments[i] for i, name in enumerate(names)})
+    results = inputs.backend.evaluate(task, *inputs.operands)
+    return results if inputs.half is None else tuple([inputs.finish(x) for x in results])
+
+
+def evaluate(task: Task, a: Any, t: Any, operand: Any = None) -> Arrays:
+    """Run a task on arguments as the user gave them."""
+    backend = NUMPY if type(a) is np.ndarray else backend_of(a)
+    found = backend and backend.shortcut(_gather_and_evaluate, task, a, t, operand)
+    return found or _gather_and_evaluate(task, a, t, operand)

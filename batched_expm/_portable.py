@@ -1,5 +1,6 @@
 """The portable engine: hands a task to its method, and keeps non-finite pages out of it."""
 
+import cmath
 from typing import Any
 
 from ._arithmetic import Arithmetic, Array, Arrays, batch_shape
@@ -16,7 +17,7 @@ _ALGORITHMS: dict[type, Any] = {Kallstrom: Mexp, Sastre: Exptayns, Johnson: Pade
 
 def _suspect(ops: Arithmetic, x: Array) -> bool:
     """A finite sum clears a whole stack in one pass."""
-    return not ops.on_host or ops.maybe(~ops.xp.isfinite(ops.xp.sum(x)))
+    return not ops.on_host or not cmath.isfinite(complex(ops.xp.sum(ops.detach(x))))
 
 
 def screen(ops: Arithmetic, *operands: Array) -> tuple[Array | None, Arrays]:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+DTYPES = ("float32", "float64", "complex64", "complex128")
+
 
 class Precision(NamedTuple):
     """An IEEE binary format. Complex dtypes have the precision of their parts."""

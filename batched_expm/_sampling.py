@@ -5,9 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 from ._arithmetic import Array, Arrays, batch_shape
-from ._backends import default_backend
 from ._backends.base import Backend
-from ._inputs import gather
+from ._backends.numpy import NUMPY
+from ._inputs import evaluate, gather
 from ._methods.settings import check_real
 from ._portable import screen
 from ._task import Method, Task, checked_task
@@ -62,7 +62,7 @@ def discretize(
            [0.5  ]])
     """
     task = checked_task("hold", method, tol, engine)
-    return SampledInput(*gather(A=A, dt=dt, B=B).evaluate(task))
+    return SampledInput(*evaluate(task, A, dt, B))
 
 
 def discretize_noise(
@@ -90,7 +90,7 @@ def discretize_noise(
            [4.5, 3. ]])
     """
     task = checked_task("noise", "auto", tol, engine)
-    return SampledNoise(*gather(A=A, dt=dt, Q=Q).evaluate(task))
+    return SampledNoise(*evaluate(task, A, dt, Q))
 
 
 def _bilinear(
@@ -193,7 +193,7 @@ def cont2discrete(
     inputs = gather(A=system[0], dt=dt, B=system[1], C=system[2], D=system[3])
     backend = inputs.backend
     d = backend.peek(inputs.operands[4]) if method == "impulse" else None
-    if d is not None and _has_feedthrough(default_backend(), d).any():
+    if d is not None and _has_feedthrough(NUMPY, d).any():
         raise ValueError("method='impulse' needs a strictly proper system, but D is not zero")
     (n, r), p = inputs.operands[2].shape[-2:], inputs.operands[3].shape[-2]
     shapes = [(n, n), (n, r), (p, n), (p, r)]

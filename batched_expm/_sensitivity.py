@@ -7,7 +7,7 @@ import numpy as np
 
 from ._arithmetic import Array, Arrays
 from ._backends.base import Backend
-from ._inputs import gather
+from ._inputs import evaluate, gather
 from ._methods.scaling import norm_frobenius
 from ._portable import screen
 from ._task import Task, checked_task
@@ -39,7 +39,7 @@ def expm_frechet(A: Array, E: Array, *, tol: float | None = None, engine: str = 
            [0., 2.]])
     """
     task = checked_task("frechet", "auto", tol, engine)
-    return Frechet(*gather(A=A, t=None, E=E).evaluate(task))
+    return Frechet(*evaluate(task, A, None, E))
 
 
 def _exact_norm(backend: Backend, a: Array) -> Array:

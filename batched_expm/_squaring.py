@@ -29,8 +29,8 @@ class Split(NamedTuple):
         return Split(factor * self.x + rest * ops.eye(self.x), self.d * ops.cast(small, self.d))
 
     def joined(self, ops: Arithmetic, less: float = 0) -> Array:
-        """E - less I."""
-        return self.x + (self.d - less) * ops.eye(self.x)
+        """E - less I. This uses X up."""
+        return ops.add_diagonal(self.x, self.d - less)
 
 
 def square(
@@ -40,19 +40,19 @@ def square(
     companions: Arrays = (),
     double: Callable[..., Arrays] | None = None,
 ) -> tuple[Split, Arrays]:
-    """Square each page its own number of times, with `double(E, *companions)` before each."""
+    """Square each page its own number of times, with `double(E, *companions)` before each.
+
+    This uses `start` up.
+    """
     xp = ops.xp
-    identity = ops.eye(start.x)
 
     def step(x: Array, d: Array, *ys: Array) -> Arrays:
         if double is not None:
-            ys = double(x + d * identity, *ys)
+            ys = double(x + d * ops.eye(x), *ys)
         diagonal = ops.real(xp.linalg.diagonal(x))[..., None, :]
         kept = ops.cast(diagonal + d > 0.5, d)
-        x = x + (d - kept) * identity
-        squared = ops.matmul(x, x)
-        x *= kept + xp.matrix_transpose(kept)
-        squared += x
+        x = ops.add_diagonal(x, d - kept)
+        squared = ops.add_scaled(ops.matmul(x, x), kept + kept.mT, x)
         return squared, kept, *ys
 
     x, d, *ys = ops.repeat(squarings, step, (*start, *companions))

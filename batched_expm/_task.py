@@ -1,9 +1,9 @@
 """A request to the engines, and the checks of the options that make one."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
-from ._arithmetic import Array
+from ._arithmetic import Array, Arrays
 from ._methods.johnson import Johnson
 from ._methods.kallstrom import Kallstrom
 from ._methods.sastre import Sastre
@@ -42,6 +42,20 @@ class Task:
         """The last two axes of each result."""
         n = operands[0].shape[-1]
         return [(n, n), (n, operands[2].shape[-1])] if len(operands) == 3 else [(n, n)]
+
+    def derived(self, kind: str) -> "Task":
+        """A task for this one's derivative.
+
+        Whatever the method, the function is the same, and the default method differentiates it.
+        Block matrices may outgrow a kernel that took the operands, so none is insisted on.
+        """
+        return Task(kind, None, self.tol, "portable" if self.engine == "portable" else "auto")
+
+
+class Evaluator(Protocol):
+    """Runs a task on operands."""
+
+    def __call__(self, task: Task, /, *operands: Array) -> Arrays: ...
 
 
 # Ready-made, as checking options takes longer than a small exponential. A string that merely equals

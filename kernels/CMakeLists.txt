@@ -15,9 +15,9 @@ endif()
 check_language(CXX)
 if(CMAKE_CXX_COMPILER)
   enable_language(CXX)
-  find_package(Python COMPONENTS Interpreter Development.SABIModule)
+  find_package(Python COMPONENTS Interpreter Development.SABIModule NumPy)
 endif()
-if(WIN32 OR NOT Python_Development.SABIModule_FOUND OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang"
+if(WIN32 OR NOT Python_FOUND OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang"
    OR CMAKE_CXX_COMPILER_VERSION VERSION_LESS 9)
   message(WARNING "The CPU kernel needs GCC or Clang 9+, POSIX threads and Python's headers. "
                   "Installing the portable engine alone.")
@@ -28,6 +28,10 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-tree-vectorize)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # these passes copy loops, which slows the code and the build
+  add_compile_options(-fno-unswitch-loops -fno-split-loops -fno-split-paths -fno-loop-unroll-and-jam
+                      -fno-predictive-commoning)
+endif()
 
 set(builds baseline)
 set(baseline_flags -DBE_VECTOR_BYTES=16)
@@ -41,14 +45,18 @@ if(BE_X86)
 endif()
 if(BATCHED_EXPM_CHECKED)
   add_compile_definitions(BE_CHECKED)
-  add_compile_options(-Og -fsanitize=address,undefined -fno-sanitize-recover=all)
+  # Traps and calls in place of inline reports nearly halve the time to build.
+  add_compile_options(-Og -fsanitize=address,undefined -fsanitize-undefined-trap-on-error
+                      --param=asan-instrumentation-with-call-threshold=0)
   add_link_options(-fsanitize=address,undefined)
 else()
   list(APPEND avx512_flags -mavx512f -mavx512dq -mavx512vl)
 endif()
 
 # The module stands outside the package, so that a checkout which shadows the package still finds it.
-python_add_library(_batched_expm_cpu MODULE USE_SABI 3.11 WITH_SOABI module.cpp driver.cpp pool.cpp)
+python_add_library(_batched_expm_cpu MODULE USE_SABI 3.11 WITH_SOABI
+                   module.cpp xla.cpp launch.cpp driver.cpp pool.cpp)
+target_include_directories(_batched_expm_cpu SYSTEM PRIVATE ${Python_NumPy_INCLUDE_DIRS})
 find_package(Threads REQUIRED)
 target_link_libraries(_batched_expm_cpu PRIVATE Threads::Threads)
 foreach(build IN LISTS builds)

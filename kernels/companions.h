@@ -197,7 +197,8 @@ struct Noise : Alone<Space> {
 
   BE_INLINE Cell* input() { return operand; }
   BE_INLINE int longest() const {
-    return int(core.recipe.series_degree + core.recipe.chain_degree);
+    const int chain = smaller(core.space.order(), int(core.recipe.longest_chain));
+    return int(core.recipe.series_degree) + 2 * (chain - 1);
   }
   BE_INLINE Cell* term(int j) {
     return j == 0 ? operand.cell : terms + long(core.space.cells()) * (keep_terms ? j - 1 : 0);

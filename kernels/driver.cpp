@@ -14,7 +14,7 @@
 namespace {
 
 // Rough times in nanoseconds: what repays a thread, and what a run should take.
-constexpr double thread_time = 25e3, run_time = 25e3;
+constexpr double thread_time = 10e3, run_time = 25e3;
 constexpr int widest_vector = 16;
 
 double page_time(const Job& job, int number_bytes, bool complex) {
@@ -65,24 +65,22 @@ void* scratch_memory(std::size_t bytes) {
   return scratch.memory;
 }
 
-RunQueue::RunQueue(char* const (&origin)[job_arrays]) { std::copy_n(origin, job_arrays, origin_); }
-
 void RunQueue::add_axis(const Axis& axis) {
   if (axis.length == 1) return;
   bool merges = axes_ > 0;
-  for (int i = 0; i < job_arrays && merges; ++i)
+  for (int i = 0; i < array_count && merges; ++i)
     merges = outer_[axes_ - 1].stride[i] == axis.stride[i] * axis.length;
   const std::ptrdiff_t lines = merges ? outer_[--axes_].length : 1;
   outer_[axes_] = axis;
   outer_[axes_++].length *= lines;
 }
 
-int RunQueue::schedule(Job& job, int number_bytes, bool complex, int thread_limit) {
+double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
   if (axes_ > 0) {
     // Long enough to fill vectors, then with one A throughout, then the innermost.
     const auto merit = [](const Axis& axis) {
       return axis.length < 2 * widest_vector ? axis.length
-                                             : 2 * widest_vector + (axis.stride[0] == 0);
+                                             : 2 * widest_vector + (axis.stride[array_a] == 0);
     };
     Axis* best = outer_;
     for (Axis* axis = outer_; axis < outer_ + axes_; ++axis)
@@ -90,7 +88,7 @@ int RunQueue::schedule(Job& job, int number_bytes, bool complex, int thread_limi
     inner_ = *best;
     std::copy(best + 1, outer_ + axes_--, best);
   }
-  for (int i = 0; i < job_arrays; ++i) job.strides[i].page = inner_.stride[i];
+  for (int i = 0; i < array_count; ++i) job.strides[i].page = inner_.stride[i];
   job.queue = this;
 
   const double each = page_time(job, number_bytes, complex);
@@ -99,8 +97,7 @@ int RunQueue::schedule(Job& job, int number_bytes, bool complex, int thread_limi
   runs_ = runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;
   double time = each * double(inner_.length);
   for (int i = 0; i < axes_; ++i) runs_ *= outer_[i].length, time *= double(outer_[i].length);
-  const double worthwhile = std::min({time / thread_time, double(runs_), double(thread_limit)});
-  return threads_ = worthwhile < 2 ? 1 : int(std::min(worthwhile, double(available_threads())));
+  return std::min(time / thread_time, double(runs_));
 }
 
 bool RunQueue::next(Run& run) {
@@ -109,10 +106,10 @@ bool RunQueue::next(Run& run) {
   run.early = runs_ - index > 4 * (threads_ - 1);
   const std::ptrdiff_t start = index % runs_per_line_ * run_length_;
   run.pages = int(std::min(run_length_, inner_.length - start));
-  for (int i = 0; i < job_arrays; ++i) run.first[i] = origin_[i] + start * inner_.stride[i];
+  for (int i = 0; i < array_count; ++i) run.first[i] = origin[i] + start * inner_.stride[i];
   index /= runs_per_line_;
   for (int axis = axes_ - 1; axis >= 0; index /= outer_[axis--].length)
-    for (int i = 0; i < job_arrays; ++i)
+    for (int i = 0; i < array_count; ++i)
       run.first[i] += index % outer_[axis].length * outer_[axis].stride[i];
   return true;
 }
@@ -120,6 +117,7 @@ bool RunQueue::next(Run& run) {
 bool next_run(RunQueue* queue, Run& run) { return queue->next(run); }
 
 bool execute(Worker worker, const Job& job, int threads) {
+  job.queue->share_among(threads);
   std::atomic<bool> drained{false};
   const auto task = [&] {
     const DefaultArithmetic arithmetic;

@@ -7,22 +7,23 @@
 
 // A batch axis with each array's byte stride along it, 0 where the array is broadcast.
 struct Axis {
-  std::ptrdiff_t length, stride[job_arrays];
+  std::ptrdiff_t length, stride[array_count];
 };
 
 class RunQueue {
  public:
   static constexpr int max_axes = 64;
 
-  explicit RunQueue(char* const (&origin)[job_arrays]);
+  char* origin[array_count] = {};
+
   // Outermost first, and none empty.
   void add_axis(const Axis& axis);
   // Picks the axis that runs lie along, completes the job, and returns the threads worth using.
-  int schedule(Job& job, int number_bytes, bool complex, int thread_limit);
+  double schedule(Job& job, int number_bytes, bool complex);
+  void share_among(int threads) { threads_ = threads; }
   bool next(Run& run);
 
  private:
-  char* origin_[job_arrays];
   Axis outer_[max_axes], inner_{1, {}};
   int axes_ = 0, threads_ = 1;
   std::ptrdiff_t run_length_ = 1, runs_per_line_ = 1, runs_ = 1;

@@ -94,8 +94,13 @@ BE_INLINE ScalarExponential<Lane, Lane> scalar_exp(Lane x) {
   x = clamp(x, Format<Lane>::max_exponent);
   Lane k = nearest(x * Real(1.4426950408889634));
   Lane r = reduce(x, k, 0.6931471805599453, 2.3190468138462996e-17);
-  Lane less_one = r + r * r * series<2, 1, Format<Lane>::single ? 7 : 13>(r);
-  return {scale_by(less_one + Real(1), k), less_one, k == Real(0)};
+  // Even and odd terms apart, as two short chains of dependent instructions beat a long one.
+  constexpr int degree = Format<Lane>::single ? 7 : 13;
+  const Lane square = r * r;
+  Lane less_one = r + square * (series<2, 2, degree>(square) + r * series<3, 2, degree>(square));
+  const Lane half = nearest(k * Real(0.5));  // 2^k itself may be out of range
+  return {power_of_two(half) * (less_one + Real(1)) * power_of_two(k - half), less_one,
+          k == Real(0)};
 }
 
 #ifdef __CUDACC__

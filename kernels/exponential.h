@@ -23,11 +23,12 @@ struct Normalised {
   }
 };
 
-template <class Space>
-BE_INLINE auto normalise(const Space& space, typename Space::Cell* x, int cells) {
-  const auto found = Normalised<typename Space::Lane>::from_binade(space.largest_binade(x, cells));
-  if (Traits<typename Space::Lane>::any(found.spoiled))
-    for (int i = 0; i < cells; ++i) x[i] = select(found.spoiled, typename Space::Cell{}, x[i]);
+// Divides by `top`, a power of two.
+template <class Cell, class Lane>
+BE_INLINE Normalised<Lane> normalise(Cell* x, int cells, Lane top) {
+  const auto found = Normalised<Lane>::from_binade(top);
+  if (Traits<Lane>::any(found.spoiled))
+    for (int i = 0; i < cells; ++i) x[i] = select(found.spoiled, Cell{}, x[i]);
   const auto factor = power_of_two(-found.exponent);
   for (int i = 0; i < cells; ++i) x[i] = factor * x[i];
   return found;
@@ -193,7 +194,12 @@ struct Exponential {
 
   // Call once A has been loaded into taylor.power[0].
   BE_INLINE void prepare(bool timed) {
-    unit = normalise<Space>(space, taylor.power[0], space.cells());
+    // The powers of a page of middling size stay in range as they are.
+    const Lane top = space.largest_binade(taylor.power[0], space.cells());
+    const Mask extreme = (top < Real(0x1p-12)) | (top > Real(0x1p12));
+    unit = Normalised<Lane>{};
+    if (any(extreme))
+      unit = normalise<Cell>(taylor.power[0], space.cells(), select(extreme, top, splat<Lane>(1)));
     shifted = false;
     if (recipe.cluster > 0) centre(timed);
     raise<1>();
@@ -248,7 +254,9 @@ struct Exponential {
     }
     if constexpr (Polynomial<Space>::count == 4)
       if (scheme->powers > 3 && formed < 4) raise<3>();
-    squarings = nearest(larger(excess, Lane{}) + Real(0.5));
+    // As a branch, this lets the processor run ahead of the norms.
+    squarings = Lane{};
+    if (any(excess > Real(0))) squarings = nearest(larger(excess, Lane{}) + Real(0.5));
     step = scale_by(time, exponent - squarings);
     Number* weight = taylor.weight;
     weight[0] = step;

@@ -5,9 +5,6 @@
 
 #include "recipe.h"
 
-// The arrays of a task, in the order of `Array` in pipeline.h.
-constexpr int job_arrays = 5;
-
 // Byte strides along a run of pages, and inside a page.
 struct Strides {
   std::ptrdiff_t page, row, column;
@@ -15,7 +12,7 @@ struct Strides {
 
 // Evenly spaced pages. An array that the task does not have is null.
 struct Run {
-  char* first[job_arrays];
+  char* first[array_count];
   int pages;
   bool early;  // so many runs follow that taking the next ahead of time leaves no thread idle
 };
@@ -27,7 +24,7 @@ struct Job {
   Kind kind;
   int n, columns;
   const void* recipe;
-  Strides strides[job_arrays];
+  Strides strides[array_count];
   RunQueue* queue;
 };
 

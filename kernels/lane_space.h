@@ -58,7 +58,7 @@ struct LaneSpace {
     if constexpr (N > 0 && N <= 4) {
       constexpr int wide = parts == 1 && N > 2 ? 6 - N : 1;
       int j = 0;
-      BE_UNROLL for (; j + wide <= columns; j += wide)
+      BE_UNROLL_TWICE for (; j + wide <= columns; j += wide)
           multiply_tile<N, wide>(out + j, columns, Entries{a, N}, b + j, columns, N, add);
       for (; j < columns; ++j)
         multiply_tile<N, 1>(out + j, columns, Entries{a, N}, b + j, columns, N, add);

@@ -1,58 +1,100 @@
-// The extension module, on the stable ABI and the buffer protocol. Its one caller is
-// batched_expm/_kernels/cpu.py.
-#include <Python.h>
-
-#include "driver.h"
+// The extension module, on the stable ABI. Its one caller is batched_expm/_kernels/cpu.py.
+#include "libraries.h"
 #include "pool.h"
-
-#define BE_DECLARE(name)                                                                    \
-  bool name##_float_1(const Job&), name##_double_1(const Job&), name##_float_2(const Job&), \
-      name##_double_2(const Job&);
-#define BE_BUILD(name, runs)                                                 \
-  {                                                                          \
-    #name, runs, {                                                           \
-      {name##_float_1, name##_double_1}, { name##_float_2, name##_double_2 } \
-    }                                                                        \
-  }
-
-BE_DECLARE(baseline)
-#ifdef BE_X86
-BE_DECLARE(avx2)
-BE_DECLARE(avx512)
-#endif
+#include "xla.h"
 
 namespace {
 
-struct Build {
-  const char* name;
-  bool runs_here;
-  Worker workers[2][2];  // by [complex][double]
-};
+// The arrays of one call. Each step returns false for what the kernel does not take.
+template <class Library>
+class Call {
+ public:
+  Call(const Settings& settings, PyObject* a) : settings_(settings), library_(settings, a) {}
 
-#ifdef BE_X86
-const bool has_avx2 =
-    (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
-#ifdef BE_CHECKED  // there the 64-byte vectors are emulated, so that any machine can test their
-                   // logic
-const bool has_avx512 = has_avx2;
-#else
-const bool has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f") &&
-                        __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
-#endif
-const Build builds[] = {BE_BUILD(baseline, true), BE_BUILD(avx2, has_avx2),
-                        BE_BUILD(avx512, has_avx512)};
-#else
-const Build builds[] = {BE_BUILD(baseline, true)};
-#endif
-constexpr long build_count = sizeof builds / sizeof *builds;
-
-struct Buffers {
-  Py_buffer view[job_arrays] = {};
-
-  ~Buffers() {
-    for (Py_buffer& one : view)
-      if (one.obj) PyBuffer_Release(&one);
+  PyObject* run(PyObject* a, PyObject* t, PyObject* operand) {
+    if (!take_a(a) || !take_time(t) || !take_operand(operand) || !broadcast()) {
+      if (PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_Exception)) return nullptr;
+      PyErr_Clear();  // the checks in Python say better what is wrong
+      Py_RETURN_NONE;
+    }
+    const int count = 1 + settings_.has_operand();
+    Owned results(PyTuple_New(count));
+    for (int i = 0; i < count; ++i) {
+      Owned result = results ? library_.make(stacks_[array_first + i]) : nullptr;
+      if (!result) return nullptr;
+      PyTuple_SetItem(results.get(), i, result.release());
+      stacks_[array_first + i].set_dense_strides(settings_.number_bytes());
+    }
+    Launch launch(settings_, stacks_);
+    int threads = launch.useful_threads();
+    // Still under the GIL, since this reads the environment.
+    if (threads > 1) threads = std::min(threads, available_threads());
+    PyThreadState* state = PyEval_SaveThread();
+    const bool done = launch.run(threads);
+    PyEval_RestoreThread(state);
+    return done ? results.release() : PyErr_NoMemory();
   }
+
+ private:
+  bool take_a(PyObject* x) {
+    Stack& a = stacks_[array_a];
+    return library_.locate(x, a) && a.rank >= 2 && a.rows() == a.columns() &&
+           a.rows() <= settings_.order_limit;
+  }
+
+  bool take_time(PyObject* x) {
+    Stack& t = stacks_[array_t];
+    const bool must_be_real = settings_.is_sampling() && !settings_.checked;
+    if (x == Py_None) return !must_be_real;
+    if (PyFloat_Check(x) || PyLong_CheckExact(x)) {
+      wide_time_[0] = PyFloat_AsDouble(x), narrow_time_[0] = float(wide_time_[0]);
+      if (PyErr_Occurred()) return false;
+      t.data = settings_.wide ? reinterpret_cast<char*>(wide_time_)
+                              : reinterpret_cast<char*>(narrow_time_);
+    } else if ((must_be_real && settings_.complex) || !library_.locate(x, t)) {
+      return false;
+    } else if (settings_.checked) {
+      return t.rank >= 2;
+    }
+    std::fill_n(t.shape + t.rank, 2, 1), std::fill_n(t.stride + t.rank, 2, 0);
+    t.rank += 2;
+    return true;
+  }
+
+  bool take_operand(PyObject* x) {
+    if (!settings_.has_operand()) return true;
+    Stack& operand = stacks_[array_operand];
+    const std::ptrdiff_t n = stacks_[array_a].rows();
+    if (!library_.locate(x, operand) || operand.rank < 2 || operand.rows() != n) return false;
+    return operand.columns() == n || (Kind(settings_.kind) == Kind::hold && operand.columns() > 0);
+  }
+
+  // Gives the results their shapes.
+  bool broadcast() {
+    Stack &first = stacks_[array_first], &second = stacks_[array_second];
+    first.rank =
+        std::max({stacks_[array_a].rank, stacks_[array_t].rank, stacks_[array_operand].rank});
+    std::fill_n(first.shape, first.rank - 2, 1);
+    std::fill_n(first.shape + first.rank - 2, 2, stacks_[array_a].rows());
+    for (const Stack* x = stacks_; x < &first; ++x)
+      for (int axis = 0; axis < x->rank - 2; ++axis) {
+        std::ptrdiff_t& common = first.shape[axis + first.rank - x->rank];
+        if (common == 1) common = x->shape[axis];
+        else if (x->shape[axis] != 1 && x->shape[axis] != common) return false;
+      }
+    if (settings_.has_operand()) {
+      second.rank = first.rank;
+      std::copy_n(first.shape, first.rank, second.shape);
+      second.shape[second.rank - 1] = stacks_[array_operand].columns();
+    }
+    return true;
+  }
+
+  const Settings& settings_;
+  const Library library_;
+  Stack stacks_[array_count];
+  double wide_time_[2] = {};  // with room for an imaginary part
+  float narrow_time_[2] = {};
 };
 
 PyObject* refuse(const char* why) {
@@ -60,72 +102,40 @@ PyObject* refuse(const char* why) {
   return nullptr;
 }
 
-// run(build, kind, complex, thread_limit, recipe, a, t, operand, first, second) -> threads
+// run(settings, a, t, operand): a tuple of results, or None for unfit operands.
 PyObject* run(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
-  if (count != 5 + job_arrays) return refuse("the kernel is of another version; reinstall");
-  long settings[4];
-  for (int i = 0; i < 4; ++i) settings[i] = PyLong_AsLong(arguments[i]);
-  const auto [build, kind, complex, thread_limit] = settings;
-  char* recipe;
-  Py_ssize_t recipe_bytes;
-  if (PyErr_Occurred() || PyBytes_AsStringAndSize(arguments[4], &recipe, &recipe_bytes))
-    return nullptr;
-  if (build < 0 || build >= build_count || !builds[build].runs_here) return refuse("no such build");
-
-  Buffers buffers;
-  char* origin[job_arrays] = {};
-  for (int i = 0; i < job_arrays; ++i) {
-    if (arguments[5 + i] == Py_None) continue;
-    const int flags = i < 3 ? PyBUF_STRIDES : PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE;
-    if (PyObject_GetBuffer(arguments[5 + i], &buffers.view[i], flags)) return nullptr;
-    origin[i] = static_cast<char*>(buffers.view[i].buf);
-  }
-  const Py_buffer &result = buffers.view[3], &last = buffers.view[4].obj ? buffers.view[4] : result;
-  const bool wide = result.itemsize == (complex ? 16 : 8);
-  if (recipe_bytes != Py_ssize_t(wide ? sizeof(Recipe<double>) : sizeof(Recipe<float>)))
-    return refuse("the kernel is of another version; reinstall");
-  if (result.len == 0) return PyLong_FromLong(0);
-
-  const int axes = result.ndim - 2;
-  Job job{Kind(kind), int(result.shape[axes]), int(last.shape[axes + 1]), recipe, {}, nullptr};
-  RunQueue queue(origin);
-  for (int i = 0; i < job_arrays; ++i)
-    if (const Py_buffer& view = buffers.view[i]; view.obj)
-      job.strides[i] = {0, view.strides[view.ndim - 2], view.strides[view.ndim - 1]};
-  for (int index = 0; index < axes; ++index) {
-    Axis axis{result.shape[index], {}};
-    for (int i = 0; i < job_arrays; ++i) {
-      const Py_buffer& view = buffers.view[i];
-      const int own = index - (result.ndim - view.ndim);
-      if (view.obj && own >= 0 && view.shape[own] != 1) axis.stride[i] = view.strides[own];
-    }
-    queue.add_axis(axis);
-  }
-  // Still under the GIL, since this reads the environment.
-  const int threads = queue.schedule(job, int(result.itemsize), complex, int(thread_limit));
-  PyThreadState* state = PyEval_SaveThread();
-  const bool done = execute(builds[build].workers[complex != 0][wide], job, threads);
-  PyEval_RestoreThread(state);
-  return done ? PyLong_FromLong(threads) : PyErr_NoMemory();
+  if (count != 4) return refuse(stale_kernel);
+  char* bytes;
+  Py_ssize_t length;
+  if (PyBytes_AsStringAndSize(arguments[0], &bytes, &length)) return nullptr;
+  Settings settings;
+  if (const char* fault = settings.read(bytes, length)) return refuse(fault);
+  PyObject *a = arguments[1], *t = arguments[2], *operand = arguments[3];
+  if (PyArray_Check(a)) return Call<NumPy>(settings, a).run(a, t, operand);
+  return Call<Torch>(settings, a).run(a, t, operand);
 }
 
-// The names of the builds that this processor runs, narrowest first; `run` takes an index.
 PyObject* list_builds(PyObject*, PyObject*) {
   long count = 0;
-  while (count < build_count && builds[count].runs_here) ++count;
+  while (build_name(count)) ++count;
   PyObject* names = PyTuple_New(count);
   for (long i = 0; names && i < count; ++i)
-    PyTuple_SetItem(names, i, PyUnicode_FromString(builds[i].name));
+    PyTuple_SetItem(names, i, PyUnicode_FromString(build_name(i)));
   return names;
 }
 
 PyObject* count_threads(PyObject*, PyObject*) { return PyLong_FromLong(available_threads()); }
+
+PyObject* xla_handler(PyObject*, PyObject*) {
+  return PyCapsule_New(reinterpret_cast<void*>(xla::handle), nullptr, nullptr);
+}
 
 PyMethodDef functions[] = {
     {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run)), METH_FASTCALL,
      nullptr},
     {"builds", list_builds, METH_NOARGS, nullptr},
     {"threads", count_threads, METH_NOARGS, nullptr},
+    {"xla_handler", xla_handler, METH_NOARGS, nullptr},
     {},
 };
 
@@ -134,4 +144,6 @@ PyModuleDef definition = {
 
 }  // namespace
 
-PyMODINIT_FUNC PyInit__batched_expm_cpu() { return PyModuleDef_Init(&definition); }
+PyMODINIT_FUNC PyInit__batched_expm_cpu() {
+  return PyArray_ImportNumPyAPI() < 0 ? nullptr : PyModuleDef_Init(&definition);
+}

@@ -5,9 +5,6 @@
 
 namespace {
 
-// The arrays of a task, in the order in which drivers hold them.
-enum Array { array_a, array_t, array_operand, array_first, array_second, array_count };
-
 template <class Space, template <class> class CompanionIn>
 struct Pipeline {
   using Cell = typename Space::Cell;
@@ -40,7 +37,8 @@ struct Pipeline {
     if constexpr (Companion::present) {
       if (new_operand && layout.kind != Kind::phi) {
         pages.load(array_operand, companion.input(), layout.columns);
-        operand = normalise(space, companion.input(), cells);
+        Cell* input = companion.input();
+        operand = normalise(input, cells, space.largest_binade(input, cells));
       }
       if (new_a || new_operand) companion.prepare();
     }
@@ -72,15 +70,17 @@ struct Pipeline {
 
   template <class Pages>
   BE_INLINE void run_scalar(Pages& pages) {
-    Cell* x = core.taylor.x;
+    Cell x[1];
     pages.load(array_a, x, 1);
     Lane top = binade(*x);
     if (pages.timed()) {
       const Number t = pages.time();
       top = larger(top, binade(t)), *x = t * *x;
     }
-    *x = scalar_exp(*x).value;
-    store(pages, array_first, x, 1, Normalised<Lane>::from_binade(top).spoiled);
+    const Lane blemish = top - top;  // NaN for a page that is not finite, and otherwise 0
+    if constexpr (Space::parts == 1) *x = scalar_exp(*x).value - blemish;
+    else *x = scalar_exp(*x).value - Number{blemish, blemish};
+    pages.store(array_first, x, 1);
   }
 
   template <class Pages>

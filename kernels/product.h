@@ -6,8 +6,10 @@
 
 #ifdef __CUDACC__
 #define BE_UNROLL _Pragma("unroll")
+#define BE_UNROLL_TWICE BE_UNROLL
 #else
 #define BE_UNROLL _Pragma("GCC unroll 8")
+#define BE_UNROLL_TWICE _Pragma("GCC unroll 2")
 #endif
 
 namespace {

@@ -4,6 +4,9 @@
 
 enum class Kind { expm, expm1, frechet, phi, hold, noise };
 
+// The arrays of a task, in the order in which drivers hold them.
+enum Array { array_a, array_t, array_operand, array_first, array_second, array_count };
+
 template <class Real>
 struct Scheme {
   Real log_threshold, powers, nested, g;
@@ -12,6 +15,6 @@ struct Scheme {
 
 template <class Real>
 struct Recipe {
-  Real k, reach, cluster, driven, series_degree, chain_degree, scheme_count;
+  Real k, reach, cluster, driven, series_degree, longest_chain, scheme_count;
   Scheme<Real> schemes[4];
 };

@@ -62,6 +62,7 @@ struct LanePages : Group<Space> {
   static constexpr int parts = Space::parts, lanes = Traits<V>::lanes,
                        vectors = Space::pages / lanes;
   static_assert(parts == 1 || vectors == 1);
+  using Part = NumberOf<V, parts>;  // of a cell
 
   struct Pointers {
     Real* page[lanes];
@@ -91,13 +92,13 @@ struct LanePages : Group<Space> {
   BE_INLINE void load(int array, Cell* cells, int columns, int rows) const {
     const Strides& strides = this->job.strides[array];
     const int reals = rows * columns * parts;
+    if (is_dense_scalar(array, reals)) {
+      BE_UNROLL for (int vector = 0; vector < vectors; ++vector) reinterpret_cast<Part*>(
+          cells)[vector] = load_cell<V, parts>(this->page(array) + vector * sizeof(Part));
+      return;
+    }
     BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
       V* x = reinterpret_cast<V*>(cells) + vector;
-      if (is_dense_scalar(array, reals)) {
-        reinterpret_cast<NumberOf<V, parts>&>(*x) =
-            load_cell<V, parts>(this->page(array, vector * lanes));
-        continue;
-      }
       const Pointers from = pointers(array, vector);
       if (reals >= Block::depth && is_contiguous<Real, parts>(strides, rows, columns)) {
         for (int next = 0; next < reals; next += Block::depth) {
@@ -134,13 +135,14 @@ struct LanePages : Group<Space> {
 
   BE_INLINE void store(int array, const Cell* cells, int columns) const {
     const int reals = this->space.order() * columns * parts;
+    if (is_dense_scalar(array, reals)) {
+      char* const to = this->page(array);
+      BE_UNROLL for (int vector = 0; vector < vectors; ++vector)
+          store_cell(to + vector * sizeof(Part), reinterpret_cast<const Part*>(cells)[vector]);
+      return;
+    }
     BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
       const V* x = reinterpret_cast<const V*>(cells) + vector;
-      if (is_dense_scalar(array, reals)) {
-        store_cell(this->page(array, vector * lanes),
-                   reinterpret_cast<const NumberOf<V, parts>&>(*x));
-        continue;
-      }
       const Pointers to = pointers(array, vector);
       if (reals < Block::depth) {
         for (int lane = 0; lane < lanes; ++lane)

@@ -31,15 +31,15 @@ struct Twin {
   BE_INLINE auto operator op(Scalar a, Twin<V> b) {                          \
     return Twin<decltype(a op b.low)>{a op b.low, a op b.high};              \
   }
-BE_TWIN_OPERATOR(+)
-BE_TWIN_OPERATOR(-)
-BE_TWIN_OPERATOR(*)
-BE_TWIN_OPERATOR(&) BE_TWIN_OPERATOR(|) BE_TWIN_OPERATOR(<) BE_TWIN_OPERATOR(>) BE_TWIN_OPERATOR(==)
-    BE_TWIN_OPERATOR(<<) BE_TWIN_OPERATOR(>>)
+// clang-format off
+BE_TWIN_OPERATOR(+) BE_TWIN_OPERATOR(-) BE_TWIN_OPERATOR(*) BE_TWIN_OPERATOR(&) BE_TWIN_OPERATOR(|)
+BE_TWIN_OPERATOR(<) BE_TWIN_OPERATOR(>) BE_TWIN_OPERATOR(==)
+BE_TWIN_OPERATOR(<<) BE_TWIN_OPERATOR(>>)
 #undef BE_TWIN_OPERATOR
 
-        template <class V>
-        struct Traits<Twin<V>> {
+template <class V>
+struct Traits<Twin<V>> {
+  // clang-format on
   using Real = RealOf<V>;
   using Bits = Twin<BitsOf<V>>;
   static constexpr int lanes = 2 * Traits<V>::lanes;

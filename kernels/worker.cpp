@@ -81,9 +81,11 @@ bool work_in(const Job& job) {
 // on its stack.
 bool prefers_lanes(int n) { return parts == 1 ? n < 16 : n < 12 && n != 8; }
 
+// The smaller the page, the more independent vectors it takes to fill the processor's waits.
 template <int n>
 bool work_fixed(const Job& job) {
-  using Lane = typename Choice<parts == 1 && n <= 2, Twin<V>, V>::Type;
+  using Pair = typename Choice<parts == 1 && n <= 2, Twin<V>, V>::Type;
+  using Lane = typename Choice<parts == 1 && n == 1, Twin<Pair>, Pair>::Type;
   return work_in<LaneSpace<V, parts, n>, LanePages, LaneSpace<Lane, parts, n>>(job);
 }
 

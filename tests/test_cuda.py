@@ -22,10 +22,15 @@ VARIANTS = [
     for i, kind in enumerate(cuda.KINDS)
     for n in range(1, cuda.LARGEST + 1)
 ] + [cuda.Variant("hold", dtype, 8, 8) for dtype in DTYPES]
+# The orders above 4 run the same code and are slow to compile, so there the targets take turns.
+TARGETS = [
+    pytest.param(variant, architecture, id="-".join(map(str, (*variant, architecture))))
+    for i, variant in enumerate(VARIANTS)
+    for architecture in ([80, 90] if variant.n <= 4 else [80 + 10 * (i % 2)])
+]
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
-@pytest.mark.parametrize("variant", VARIANTS, ids=lambda v: "-".join(map(str, v)))
+@pytest.mark.parametrize(("variant", "architecture"), TARGETS)
 def test_compiles(variant, architecture):
     from cuda_registers import compile_variant
 

@@ -10,8 +10,9 @@ from helpers import DIFFERENTIABLE, assert_close, loss_of, operands
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import batched_expm as be
-from batched_expm._backends import torch as torch_backend
 from batched_expm._backends.numpy import NumpyBackend
+from batched_expm._backends.torch import TorchBackend
+from batched_expm._backends.torch_arithmetic import _lowers_float32
 from batched_expm._task import Task
 
 CALLS = DIFFERENTIABLE | {
@@ -112,12 +113,12 @@ class Products(TorchDispatchMode):
 )
 def test_lowered_torch_precision_is_avoided_and_left_alone(setting, dtype):
     a = torch.tensor(matrices.stack(4, 3, "float32"))
-    backend = torch_backend.TorchBackend.of(a)
+    backend = TorchBackend.of(a)
     torch.set_float32_matmul_precision(setting)
     try:
         with Products() as products:
             (found,) = backend.compute(Task("expm", engine="portable"), a, None)
-        assert torch_backend._lowers_float32("cuda") == (setting != "highest")
+        assert _lowers_float32("cuda") == (setting != "highest")
         assert torch.get_float32_matmul_precision() == setting
     finally:
         torch.set_float32_matmul_precision("highest")

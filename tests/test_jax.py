@@ -1,6 +1,8 @@
 """JAX's transforms and modes."""
 
+import subprocess
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +71,34 @@ def test_finished_pages_do_not_trip_debug_nans(method):
 def test_chunks_cover_every_page():
     a, t = matrices.stack(3, 8)[:, None], np.linspace(0, 1, 1001)
     assert_close(be.expm(jnp.asarray(a), t, engine="portable"), be.expm(a, t), 50)
+
+
+def test_compiled_code_calls_the_kernel_without_python_or_copies():
+    compiled = jax.jit(be.expm).lower(matrices.stack(500, 3)).compile()
+    assert 'custom_call_target="batched_expm"' in compiled.as_text()
+    assert compiled.memory_analysis().temp_size_in_bytes == 0
+
+
+def test_our_layouts_of_the_foreign_function_interface_are_jaxlibs():
+    here = Path(__file__).parent
+    folders = [f"-I{folder}" for folder in (here.parent / "kernels", jax.ffi.include_dir())]
+    command = ["c++", "-std=c++17", "-fsyntax-only", *folders, here / "xla_layout.cpp"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_refused_kernel_leaves_the_portable_engine():
+    in_new_process("""
+        import jax, pytest
+        from batched_expm._kernels import cpu
+
+        a = jax.numpy.ones((1, 1))
+        cpu.extension.xla_handler = lambda: "no handler"
+        with pytest.warns(RuntimeWarning, match="refuses the CPU kernel"):
+            assert np.isclose(be.expm(a), np.e)
+        with pytest.raises(ValueError, match="no kernel.*upgrade"):
+            be.expm(a, engine="kernel")
+    """)
 
 
 def test_disable_jit_and_export():

@@ -1,4 +1,4 @@
-"""Every build of the CPU kernel. This file needs NumPy alone, so that it runs under sanitizers."""
+"""Every build of the CPU kernel. This file needs no framework, so that it runs under sanitizers."""
 
 import matrices
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import batched_expm as be
 from batched_expm._kernels import cpu
+from batched_expm._task import Task
 
 # Each fixed order, both sides of each change of space, and each remainder of a vector's width.
 ORDERS = [1, 2, 3, 4, 5, 7, 8, 9, 11, 13, 15, 16, 17, 22, 35]
@@ -47,13 +48,14 @@ def test_more_inputs_than_states(n):
     )
 
 
-@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("task", TASKS)
 def test_a_page_has_the_same_bits_in_any_company(task, dtype):
-    for n in 1, 2, 4, 6, 17:
+    for n in 1, 2, 3, 4, 6, 17:
         a, m, t = operands(131 if n < 9 else 13, n, dtype)
         a[1, 0, 0], a[4], m[7, 0, 0], t[8] = np.nan, a[4] * 1e30, np.inf, np.inf
         m[::2, 0, 0] = 0
+        a[11::3] *= 1e-6
         together = TASKS[task](a, m, t, engine="kernel")
         for i in range(0, len(a), 1 if n > 9 else 5):
             assert_same_bits(
@@ -82,6 +84,17 @@ def test_ragged_ends_and_strides(n):
     for count in range(1, 70, 1 if n < 9 else 17):
         assert_array_equal(be.expm(a[:count].copy(), engine="kernel"), whole[:count])
     assert_array_equal(be.expm(np.asfortranarray(a)[::-2], engine="kernel"), whole[::-2])
+
+
+def test_arguments_that_the_extension_must_turn_down():
+    a = matrices.stack(3, 2)
+    unaligned = np.frombuffer(b"\0" + a.tobytes(), offset=1).reshape(a.shape)
+    unfit = [a[0, 0], np.ones(()), a[:2], a.astype("float32"), a[:, :1], unaligned, None, [[1]]]
+    for x in unfit:
+        assert cpu.run(Task("hold"), 1, False, a, 0.5, x) is None
+    for t in a[:2, 0, 0], 10**400, "1", None:
+        assert cpu.run(Task("hold"), 1, False, a, t, a) is None
+    assert cpu.run(Task("expm"), 1, False, a[:1], np.ones((1,) * 62))[0].ndim == 64
 
 
 def test_threads_change_no_bit():

@@ -1,12 +1,8 @@
 """Imports, memory, threads and the way into the kernel."""
 
 import os
-import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
-import jax.numpy as jnp
 import matrices
 import numpy as np
 import pytest
@@ -20,26 +16,25 @@ from batched_expm._kernels import cpu
 
 @pytest.fixture
 def kernel_calls(monkeypatch):
-    """The arguments of each call into the extension."""
+    """The arguments and the result of each call into the extension."""
     calls, real = [], cpu.extension.run
-    monkeypatch.setattr(cpu.extension, "run", lambda *given: calls.append(given) or real(*given))
+
+    def run(*given):
+        calls.append((given, real(*given)))
+        return calls[-1][1]
+
+    monkeypatch.setattr(cpu.extension, "run", run)
     return calls
 
 
-@pytest.mark.parametrize(
-    ("convert", "expm", "address"),
-    [
-        (np.array, be.expm, lambda x: x.ctypes.data),
-        (lambda a: torch.tensor(a).mT, be.expm, torch.Tensor.data_ptr),
-        (jnp.array, be.expm, lambda x: x.unsafe_buffer_pointer()),
-        (jnp.array, jax.jit(be.expm), lambda x: x.unsafe_buffer_pointer()),
-    ],
-)
-def test_the_kernel_runs_on_the_callers_memory(kernel_calls, convert, expm, address):
-    a = convert(matrices.stack(50, 3))
-    result = jax.block_until_ready(expm(a))
-    (call,) = kernel_calls
-    assert [call[i].ctypes.data for i in (5, 8)] == [address(a), address(result)]
+@pytest.mark.parametrize("convert", [np.array, torch.tensor])
+@pytest.mark.parametrize("t", [0.5, [0.5]], ids=["shortcut", "checked"])
+def test_the_kernel_runs_on_the_callers_memory(kernel_calls, convert, t):
+    a = convert(matrices.stack(50, 3)).mT
+    result = be.expm(a, t)
+    given, returned = kernel_calls[-1]
+    assert given[1] is a
+    assert returned[0] is result
 
 
 def test_portable_engine_never_calls_it(kernel_calls):
@@ -151,13 +146,12 @@ def test_callers_in_many_threads_agree():
 
 
 def test_python_runs_on_while_the_kernel_does():
-    """The result is seen half written, which the lock would make impossible."""
-    a = np.broadcast_to(np.eye(8), (200_000, 8, 8))
-    result, seen = np.zeros(a.shape), set()
-    task = be._task.Task("expm")
-    worker = threading.Thread(target=cpu.run, args=(task, (a, None), (result,), 1))
-    worker.start()
-    while worker.is_alive():
-        seen.add((bool(result[0, 0, 0]), bool(result[-1, 0, 0])))
-        time.sleep(0)
-    assert (True, False) in seen
+    """With switching off, the main thread only gets the lock that the kernel lets go of."""
+    in_new_process("""
+        import sys, threading
+        a, finished = np.broadcast_to(np.eye(8), (400_000, 8, 8)), []
+        be.expm(a[0])
+        sys.setswitchinterval(1000)
+        threading.Thread(target=lambda: finished.append(be.expm(a))).start()
+        assert not finished
+    """)

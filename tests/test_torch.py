@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import DIFFERENTIABLE, in_new_process, loss_of, smooth_operands
+from helpers import DIFFERENTIABLE, TASKS, in_new_process, loss_of, operands, smooth_operands
 from torch import func
 from torch.testing import assert_close
 
@@ -120,8 +120,8 @@ def test_forward_mode_inside_compiled_code():
 @pytest.mark.parametrize("kind", ["expm", "phi", "hold", "noise", "frechet"])
 def test_opcheck(engine, kind):
     a, m, t = tensors()
-    operands = (a.T, t[:, None, None], *[m] * (kind not in ("expm", "phi")))
-    leaves = tuple(x.requires_grad_() for x in operands)
+    stacks = (a.T, t[:, None, None], *[m] * (kind not in ("expm", "phi")))
+    leaves = tuple(x.requires_grad_() for x in stacks)
     arguments = torch_autograd._pack(Task(kind, engine=engine), leaves)
     assert set(torch.library.opcheck(torch_autograd.operator, arguments).values()) == {"SUCCESS"}
 
@@ -161,6 +161,23 @@ def test_only_inputs_are_saved_and_results_may_be_overwritten():
     assert sum(x.numel() for x in saved) == a.numel() + q.numel() + dt.numel()
     qd.mul_(2).sum().backward()
     assert_close(a.grad, gradients(lambda *x: 2 * be.discretize_noise(*x).Qd.sum(), (a, q, dt))[0])
+
+
+@pytest.mark.parametrize("requires_grad", [False, True])
+def test_storage_stays_resizable(function, requires_grad):
+    """Sharded training frees its parameters by resizing their storage."""
+    given = tensors(requires_grad=requires_grad)
+    assert all(x.untyped_storage().resizable() for x in (*given, *function(*given)))
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_result_may_be_overwritten(engine, task):
+    def loss(double):
+        return lambda *x: sum(double(y).sum() for y in TASKS[task](*x, engine=engine))
+
+    leaves = [torch.tensor(x, requires_grad=True) for x in operands(9, 3, "float64")]
+    found = gradients(loss(lambda y: y.mul_(2)), leaves)
+    assert_close(found, gradients(loss(lambda y: 2 * y), leaves))
 
 
 def test_condition_number_has_a_gradient():

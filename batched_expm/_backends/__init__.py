@@ -1,18 +1,16 @@
 """Finds an array's backend. A framework is imported only if the user has imported it."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .base import Backend
-from .numpy import NUMPY
 
-_PLAIN = (np.ndarray, float, int, complex, np.generic, list, tuple)
-
-
-def default_backend() -> Backend:
-    return NUMPY
+_PLAIN = (np.ndarray, float, int, complex, np.generic, list, tuple, range)
+_JAX = (("jax", "Array"), ("jax.core", "Tracer"), ("jax.experimental.sparse", "JAXSparse"))
+_finders: dict[type, Callable[[Any], Backend | None]] = {}
 
 
 def _class(module: str, name: str) -> Any:
@@ -20,27 +18,36 @@ def _class(module: str, name: str) -> Any:
     return getattr(sys.modules[module], name, ()) if module in sys.modules else ()
 
 
+def _finder(x: Any) -> Callable[[Any], Backend | None]:
+    """What gives the backend for anything of x's type."""
+    if isinstance(x, tuple(_class(*place) for place in _JAX)):
+        from .jax_primitives import JAX
+
+        return lambda _: JAX
+    if isinstance(x, _class("cupy", "ndarray")):
+        from .cupy import CupyBackend
+
+        return lambda x: CupyBackend(x.device)
+    if isinstance(x, _class("dask.array", "Array")):
+        from .dask import DaskBackend
+
+        return lambda _: DaskBackend(backend_of)
+    if hasattr(x, "__array_namespace__") and not type(x).__module__.startswith("sparse."):
+        return Backend.of
+    return lambda _: None
+
+
 def backend_of(x: Any) -> Backend | None:
     """None for NumPy arrays and plain data, which follow the arrays beside them."""
-    # The imports are absolute because relative ones cost a microsecond on every call.
-    if isinstance(x, _PLAIN):
+    kind = type(x)
+    if x is None or issubclass(kind, _PLAIN):
         return None
     if isinstance(x, _class("torch", "Tensor")):
-        from batched_expm._backends.torch import TorchBackend
+        # Not remembered, since `torch.compile` would guard on the table. This form of import is a
+        # microsecond quicker than `from` is.
+        import batched_expm._backends.torch_autograd as torch
 
-        return TorchBackend.of(x)
-    if isinstance(x, (_class("jax", "Array"), _class("jax.experimental.sparse", "JAXSparse"))):
-        from batched_expm._backends.jax import JAX
-
-        return JAX
-    if isinstance(x, _class("cupy", "ndarray")):
-        from batched_expm._backends.cupy import CupyBackend
-
-        return CupyBackend(x.device)
-    if isinstance(x, _class("dask.array", "Array")):
-        from batched_expm._backends.dask import DASK
-
-        return DASK
-    if hasattr(x, "__array_namespace__") and not type(x).__module__.startswith("sparse."):
-        return Backend.of(x)
-    return None
+        return torch.AutogradBackend.of(x)
+    if kind not in _finders:
+        _finders[kind] = _finder(x)
+    return _finders[kind](x)

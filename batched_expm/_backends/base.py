@@ -10,13 +10,13 @@ import numpy as np
 
 from .. import _portable
 from .._arithmetic import Arithmetic, Array, Arrays, Step, batch_shape
-from .._derivatives import Rules
-from .._precision import SINGLE
+from .._noise_pullback import noise_pullback
+from .._precision import DTYPES, SINGLE
 from .._task import Task
 
-FLOATS = ("float32", "float64", "complex64", "complex128", "float16", "bfloat16")
+FLOATS = (*DTYPES, "float16", "bfloat16")
 # `dtype.name` takes longer than a small exponential does.
-WORKING_DTYPES = {np.dtype(name): name for name in FLOATS[:4]}
+_DTYPE_NAMES = {np.dtype(name): name for name in DTYPES}
 _DLPACK_CPU = 1
 
 
@@ -81,7 +81,7 @@ class Backend(Arithmetic):
 
     def describe_plain(self, name: str, x: Array) -> tuple[Array, str]:
         """A NumPy array that is about to join this library's, and the name of its dtype."""
-        return x, WORKING_DTYPES.get(x.dtype) or x.dtype.name
+        return x, _DTYPE_NAMES.get(x.dtype) or x.dtype.name
 
     def peek(self, x: Array) -> Array | None:
         """x as a NumPy array for a check to look at, if that takes no waiting."""
@@ -89,6 +89,13 @@ class Backend(Arithmetic):
 
     def allocate(self, like: Array, shape: tuple[int, ...]) -> Array:
         return self.xp.empty(shape, dtype=like.dtype, device=self.device)
+
+    def shortcut(self, general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+        """`general(task, a, t, operand)` on unchecked arguments, if there is a quicker way to it.
+
+        On a small stack, the checks in `general` take much longer than the exponential.
+        """
+        return None
 
     def evaluate(self, task: Task, *operands: Array) -> Arrays:
         """Run a task, differentiably where the library differentiates."""
@@ -122,12 +129,9 @@ class Backend(Arithmetic):
             return e, y[..., :0]
         function: Step = partial(_portable.evaluate, task, self)
         if task.kind == "noise_pullback":
-            function = partial(self._noise_pullback, task)
+            function = partial(noise_pullback, task, self, self.evaluate)
         results = self.in_chunks(function, operands, _portable.scratch_entries(task, *operands))
         return tuple(self.own(x) for x in results)
-
-    def _noise_pullback(self, task: Task, *operands: Array) -> Arrays:
-        return (Rules(self, self.evaluate, task, operands).noise_pullback(),)
 
     def own(self, x: Array) -> Array:
         """A result as a contiguous array that the user may write to."""

@@ -8,12 +8,16 @@ import dask.array as da
 
 from .._arithmetic import Array, Arrays
 from .._task import Task
-from . import backend_of, default_backend
 from .base import Backend
+from .numpy import NUMPY
+
+Finder = Callable[[Array], Backend | None]
 
 
-def _on_blocks(function: Callable[..., Arrays], absent: list[bool], *blocks: Array) -> Any:
-    backend = next(filter(None, map(backend_of, blocks)), default_backend())
+def _on_blocks(
+    backend_of: Finder, function: Callable[..., Arrays], absent: list[bool], *blocks: Array
+) -> Any:
+    backend = next(filter(None, map(backend_of, blocks)), NUMPY)
     converted = (backend.convert(block, block.dtype.name) for block in blocks)
     results = function(backend, *[None if gap else next(converted) for gap in absent])
     return results if len(results) > 1 else results[0]
@@ -24,6 +28,10 @@ def _evaluate(task: Task, backend: Backend, *operands: Array) -> Arrays:
 
 
 class DaskBackend(Backend):
+    def __init__(self, backend_of: Finder) -> None:
+        super().__init__(da, on_host=False)
+        self.backend_of = backend_of
+
     def describe(self, name: str, x: Array) -> tuple[str, bool]:
         if any(size != size for size in x.shape):
             raise ValueError(f"{name} has unknown chunk sizes; call {name}.compute_chunk_sizes()")
@@ -55,7 +63,7 @@ class DaskBackend(Backend):
         outputs = ",".join(f"(out{i}0,out{i}1)" for i in range(len(shapes)))
         meta = da.utils.meta_from_array(stacks[0])
         results = da.apply_gufunc(
-            partial(_on_blocks, function, [x is None for x in operands]),
+            partial(_on_blocks, self.backend_of, function, [x is None for x in operands]),
             f"{inputs}->{outputs}",
             *stacks,
             output_sizes=sizes,
@@ -63,6 +71,3 @@ class DaskBackend(Backend):
             meta=(meta,) * len(shapes) if len(shapes) > 1 else meta,
         )
         return tuple(results) if len(shapes) > 1 else (results,)
-
-
-DASK = DaskBackend(da, on_host=False)

@@ -1,7 +1,8 @@
 """JAX: traced loops, full-precision products and the way into the CPU kernel."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+import warnings
+from collections.abc import Callable
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -9,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.buffer_callback import buffer_callback
 
 from .._arithmetic import Array, Arrays, Step, batch_shape
 from .._kernels import cpu
@@ -17,6 +17,19 @@ from .._task import Task
 from .base import Backend, even_share
 
 _FLOAT64 = np.dtype(np.float64)
+_TARGET = "batched_expm"
+
+
+@cache
+def _register_kernel() -> str | None:
+    """Why XLA does not take the kernel as a foreign function, or None once it has."""
+    try:
+        jax.ffi.register_ffi_target(_TARGET, cpu.extension.xla_handler(), platform="cpu")
+    except RuntimeError as error:  # XLA drops old versions of its interface
+        failure = f"JAX {jax.__version__} refuses the CPU kernel ({error}); upgrade batched_expm"
+        warnings.warn(f"{failure}. Using the portable engine.", RuntimeWarning, stacklevel=2)
+        return failure
+    return None
 
 
 class JaxBackend(Backend):
@@ -58,21 +71,15 @@ class JaxBackend(Backend):
     def own(self, x: Array) -> Array:
         return x
 
-    def evaluate(self, task: Task, *operands: Array) -> Arrays:
-        from batched_expm._backends.jax_primitives import evaluate
-
-        return evaluate(task, operands)
-
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        if obstacle := self.obstacle or cpu.obstacle(task, operands):
+        if obstacle := self.obstacle or cpu.obstacle(task, operands) or _register_kernel():
             return obstacle
-
-        def call(context: Any, results: list[Any], *buffers: Any) -> None:
-            views = tuple([x if x is None else np.asarray(x) for x in buffers])
-            cpu.run(task, views, tuple([np.asarray(x) for x in results]))
-
-        types = [jax.ShapeDtypeStruct(s, operands[0].dtype) for s in cpu.shapes(task, operands)]
-        return tuple(buffer_callback(call, types)(*operands))
+        batch, dtype = batch_shape(*operands), operands[0].dtype
+        types = [jax.ShapeDtypeStruct(batch + s, dtype) for s in task.page_shapes(*operands)]
+        threads = cpu.extension.threads()
+        settings = cpu.settings(task.kind, task.tol, task.k, dtype, cpu.build, threads, True)
+        present = [x for x in operands if x is not None]
+        return tuple(jax.ffi.ffi_call(_TARGET, types)(*present, settings=settings))
 
     def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
         # Local to this thread, and recorded in the trace for derivatives to inherit.
@@ -133,21 +140,3 @@ class JaxBackend(Backend):
         parts = jax.eval_shape(chunk, *(cut(x, 0) for x in operands))
         results = tuple(jnp.zeros((*batch, *x.shape[-2:]), x.dtype) for x in parts)
         return lax.fori_loop(0, -(-length // size), body, results)
-
-    def map_pages(
-        self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]
-    ) -> Arrays:
-        if isinstance(function, partial):
-            return _map_pages(function.func, function.args, operands)
-        return _map_pages(function, (), operands)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _map_pages(
-    function: Callable[..., Arrays], options: tuple[Any, ...], operands: Arrays
-) -> Arrays:
-    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    return function(*options, JaxBackend(None) if alone else JAX, *operands)
-
-
-JAX = JaxBackend("the device is not known yet")

@@ -6,7 +6,7 @@ among the operands and then their tangents; the other places hold None.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._arithmetic import Array, Arrays
+from .._arithmetic import Array, Arrays, Step
 from .._derivatives import Rules
 from .._task import Task
-from .jax import JAX, JaxBackend
+from .jax import JaxBackend
 
 Present = tuple[bool, ...]
 _evaluate_p = Primitive("batched_expm")
@@ -35,8 +35,44 @@ def _places(arguments: Sequence[Array], present: Present) -> Arrays:
 
 
 @partial(jax.jit, static_argnums=0)
-def evaluate(task: Task, operands: Arrays) -> Arrays:
+def _evaluate(task: Task, operands: Arrays) -> Arrays:
     return tuple(_bind(_evaluate_p, task, operands))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _map_pages(function: Step, options: tuple[Any, ...], operands: Arrays) -> Arrays:
+    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    return function(*options, PrimitiveBackend(None) if alone else JAX, *operands)
+
+
+@lru_cache(maxsize=256)
+def _compiled(general: Step, task: Task) -> Step:
+    def batched_expm(a: Array, t: Any, operand: Any) -> Arrays:
+        return general(task, a, t, operand)
+
+    return jax.jit(batched_expm)
+
+
+class PrimitiveBackend(JaxBackend):
+    def shortcut(self, general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+        """Under `jit`, the checks run once for each set of shapes and dtypes."""
+        for x in t, operand:
+            if not (x is None or type(x) is float or isinstance(x, jax.Array)):
+                return None
+        return _compiled(general, task)(a, t, operand)
+
+    def evaluate(self, task: Task, *operands: Array) -> Arrays:
+        return _evaluate(task, operands)
+
+    def map_pages(
+        self, function: Step, operands: Arrays, shapes: Sequence[tuple[int, int]]
+    ) -> Arrays:
+        if isinstance(function, partial):
+            return _map_pages(function.func, function.args, operands)
+        return _map_pages(function, (), operands)
+
+
+JAX = PrimitiveBackend("the device is not known yet")
 
 
 def _result_types(halves: int, *types: Any, task: Task, present: Present) -> list[Any]:
@@ -61,7 +97,7 @@ def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, present: Present) -> 
         obstacle = "exported JAX code cannot call it"
 
     def compute(*arguments: Array) -> Arrays:
-        return JaxBackend(obstacle).compute(task, *_places(arguments, present))
+        return PrimitiveBackend(obstacle).compute(task, *_places(arguments, present))
 
     return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
 

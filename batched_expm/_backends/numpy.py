@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arithmetic import Array, Arrays
+from .._arithmetic import Array, Arrays, Step
 from .._kernels import cpu
 from .._task import Task
 from .base import Backend
@@ -27,11 +27,24 @@ class NumpyBackend(Backend):
         x = np.asarray(x, dtype)
         return x if x.flags.aligned else x.copy()
 
+    def shortcut(self, general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+        return cpu.run(task, cpu.ALL_THREADS, False, a, t, operand)
+
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        return cpu.obstacle(task, operands) or cpu.run(task, operands)
+        return cpu.run_checked(task, cpu.ALL_THREADS, operands)
 
     def own(self, x: Array) -> Array:
         return np.require(x, requirements=["C", "W"])
+
+    def add_diagonal(self, x: Array, row: Array) -> Array:
+        x = self.own(x)
+        np.einsum("...ii->...i", x)[...] += row[..., 0, :]
+        return x
+
+    def largest_column_sum(self, x: Array) -> Array:
+        # `sum` and `max` are several times slower along the short axes of small pages.
+        sums = np.moveaxis(np.einsum("...ij->...j", x), -1, 0)
+        return np.ascontiguousarray(sums).max(axis=0)[..., None, None]
 
     def power_of_two(self, k: Array) -> Array:
         return np.ldexp(np.ones_like(k), k.astype(np.intc))

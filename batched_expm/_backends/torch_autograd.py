@@ -14,7 +14,8 @@ from torch.autograd import forward_ad
 from .._arithmetic import Array, Arrays, batch_shape
 from .._derivatives import Rules
 from .._task import METHODS, Task
-from .torch import TorchBackend, has_derivative, is_plain, is_traced
+from .torch import TorchBackend
+from .torch_probes import has_derivative, is_plain, is_traced
 
 _SLOTS = 4
 _SCHEMA = (
@@ -47,12 +48,15 @@ def _pair(results: Arrays) -> Arrays:
     return results if len(results) == 2 else (results[0], results[0].new_empty(0))
 
 
+def _on_data(task: Task, operands: Arrays) -> Arrays:
+    """Real data has arrived, whatever traced the call."""
+    backend = TorchBackend(operands[0].device, on_host=operands[0].is_cpu)
+    return backend.compute(task, *operands)
+
+
 def _compute(*arguments: Any) -> Arrays:
     task, operands = _unpack(*arguments)
-    operands = tuple(x if x is None else x.detach() for x in operands)
-    backend = TorchBackend.of(operands[0])
-    backend.on_host = operands[0].is_cpu  # real data has arrived, whatever traced the call
-    return _pair(backend.compute(task, *operands))
+    return _pair(_on_data(task, tuple(x if x is None else x.detach() for x in operands)))
 
 
 operator = torch.library.custom_op(
@@ -68,7 +72,7 @@ def _allocate(*arguments: Any) -> Arrays:
 
 
 def _rules(ctx: Any, operands: Arrays) -> Rules:
-    backend = TorchBackend.of(operands[0])
+    backend = AutogradBackend.of(operands[0])
     return Rules(backend, backend.evaluate, ctx.task, operands)
 
 
@@ -84,18 +88,21 @@ def _map(function: Any, in_dims: tuple[Any, ...], *arguments: Any) -> tuple[Arra
     return (first, second), (0, 0 if second.ndim > 1 else None)
 
 
-class _Evaluate(torch.autograd.Function):
-    @staticmethod
-    def forward(*arguments: Any) -> Arrays:
-        return _compute(*arguments) if _is_direct(arguments[:_SLOTS]) else operator(*arguments)
+def _remember(ctx: Any, task: Task, operands: Arrays) -> None:
+    ctx.task, ctx.results = task, len(task.page_shapes(*operands))
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*operands)
+    ctx.save_for_forward(*operands)
+
+
+class _Eager(torch.autograd.Function):
+    """Takes the operands and then the task. For plain tensors alone, and cheaper per call."""
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Arrays) -> None:
-        ctx.task, operands = _unpack(*inputs)
-        ctx.results = len(ctx.task.page_shapes(*operands))
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*operands)
-        ctx.save_for_forward(*operands)
+    def forward(ctx: Any, *arguments: Any) -> Arrays:
+        task, operands = arguments[-1], arguments[:-1]
+        _remember(ctx, task, operands)
+        return _on_data(task, operands)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Arrays:
@@ -113,15 +120,34 @@ class _Evaluate(torch.autograd.Function):
                 x if x is None else forward_ad.unpack_dual(x, level=0).primal for x in saved
             )
             found = _rules(ctx, operands).tangent(*tangents[: len(operands)])
-            return _pair(tuple(x.contiguous() for x in found))
+            return tuple(x.contiguous() for x in found)
+
+
+class _Traceable(torch.autograd.Function):
+    """Takes the operator's arguments."""
+
+    backward = staticmethod(_Eager.backward)
+
+    @staticmethod
+    def forward(*arguments: Any) -> Arrays:
+        return _compute(*arguments) if _is_direct(arguments[:_SLOTS]) else operator(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Arrays) -> None:
+        _remember(ctx, *_unpack(*inputs))
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Array) -> Arrays:
+        return _pair(_Eager.jvp(ctx, *tangents))
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *arguments: Any) -> tuple[Arrays, Any]:
-        return _map(_function, in_dims, *arguments)
+        return _map(_traceable, in_dims, *arguments)
 
 
-_function: Callable[..., Arrays] = _Evaluate.apply
-operator.register_autograd(_Evaluate.backward, setup_context=_Evaluate.setup_context)
+_eager: Callable[..., Arrays] = _Eager.apply
+_traceable: Callable[..., Arrays] = _Traceable.apply
+operator.register_autograd(_Traceable.backward, setup_context=_Traceable.setup_context)
 operator.register_vmap(lambda info, in_dims, *arguments: _map(operator, in_dims, *arguments))
 
 
@@ -131,7 +157,7 @@ def _apply(*arguments: Any) -> Arrays:
     tensors = (x for x in arguments[:_SLOTS] if x is not None)
     if any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
         return operator(*arguments)
-    return _function(*arguments)
+    return _traceable(*arguments)
 
 
 def _is_direct(operands: Arrays) -> bool:
@@ -139,7 +165,10 @@ def _is_direct(operands: Arrays) -> bool:
     return not is_traced() and all(x is None or is_plain(x) for x in operands)
 
 
-def evaluate(backend: TorchBackend, task: Task, operands: Arrays) -> Arrays:
-    if _is_direct(operands) and not any(map(has_derivative, operands)):
-        return backend.compute(task, *operands)
-    return tuple(_apply(*_pack(task, operands))[: len(task.page_shapes(*operands))])
+class AutogradBackend(TorchBackend):
+    def evaluate(self, task: Task, *operands: Array) -> Arrays:
+        if not _is_direct(operands):
+            return tuple(_apply(*_pack(task, operands))[: len(task.page_shapes(*operands))])
+        if any(map(has_derivative, operands)):
+            return _eager(*operands, task)
+        return self.compute(task, *operands)

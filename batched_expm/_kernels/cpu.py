@@ -1,13 +1,14 @@
-"""The CPU kernel, on NumPy views of any library's memory."""
+"""The CPU kernel: which tasks it takes, and the settings that it runs them with."""
 
 import os
+import struct
+from functools import lru_cache
 from importlib import import_module
 from math import prod
 from typing import Any
 
-import numpy as np
-
-from .._arithmetic import Arrays, batch_shape
+from .._arithmetic import Array, Arrays, batch_shape
+from .._precision import DTYPES
 from .._task import Task
 from .packing import KINDS, packed_recipe
 
@@ -20,8 +21,9 @@ except ImportError as error:
 
 # The builds that this processor runs, narrowest first.
 BUILDS: tuple[str, ...] = extension.builds() if extension else ()
-_ALL_THREADS = 2**20
+ALL_THREADS = 2**20
 _LARGEST = 1024
+_ALWAYS_FASTER = 160  # than BLAS, up to this order
 
 
 def _chosen_build() -> int:
@@ -36,9 +38,12 @@ def _chosen_build() -> int:
 build = _chosen_build()
 
 
-def _blas_is_faster(n: int, pages: int) -> bool:
+def _blas_is_faster(operands: Arrays) -> bool:
     """The kernel gives a page to one thread, where BLAS shares a large one among all."""
-    return bool(pages * (1 if n > 384 else 2) < extension.threads())
+    n = operands[0].shape[-1]
+    if n <= _ALWAYS_FASTER:
+        return False
+    return bool(prod(batch_shape(*operands)) * (1 if n > 384 else 2) < extension.threads())
 
 
 def obstacle(task: Task, operands: Arrays) -> str | None:
@@ -50,29 +55,40 @@ def obstacle(task: Task, operands: Arrays) -> str | None:
         return f"the CPU kernel stops at n = {_LARGEST}, and n is {n}"
     if len(operands) == 3 and operands[2].shape[-1] == 0 < n:
         return "B has no columns"
-    if n > 160 and task.engine == "auto" and _blas_is_faster(n, prod(batch_shape(*operands))):
+    if task.engine == "auto" and _blas_is_faster(operands):
         return "BLAS is faster on a few large pages"
     return None
 
 
-def shapes(task: Task, operands: Arrays) -> list[tuple[int, ...]]:
-    """The results' shapes."""
-    if len(operands) == 2 and operands[1] is None:
-        return [operands[0].shape]
-    batch = batch_shape(*operands)
-    return [batch + shape for shape in task.page_shapes(*operands)]
+@lru_cache(maxsize=1024)
+def settings(
+    kind: str, tol: float | None, k: int, dtype: Any, build: int, threads: int, checked: bool
+) -> bytes | None:
+    """`Settings` in kernels/launch.h, for any library's dtype; None if no kernel is at hand."""
+    name = str(dtype).removeprefix("torch.")
+    if extension is None or name not in DTYPES:
+        return None
+    is_complex, wide = divmod(DTYPES.index(name), 2)
+    largest = _LARGEST if checked else _ALWAYS_FASTER
+    header = struct.pack("7q", build, KINDS[kind], is_complex, wide, threads, largest, checked)
+    return header + packed_recipe(kind, tol, k, bool(wide))
 
 
-def run(task: Task, operands: Arrays, results: Arrays = (), threads: int = _ALL_THREADS) -> Arrays:
-    """Run a task on aligned arrays of one native dtype, into contiguous results or new ones."""
-    a = operands[0]
-    dtype, code = a.dtype, a.dtype.char
-    results = results or tuple([np.empty(shape, dtype) for shape in shapes(task, operands)])
-    recipe = packed_recipe(task.kind, task.tol, task.k, a.shape[-1], code in "dD")
-    operand = operands[2] if len(operands) == 3 else None
-    second = results[1] if len(results) == 2 else None
-    kind = KINDS[task.kind]
-    extension.run(
-        build, kind, code in "FD", threads, recipe, a, operands[1], operand, results[0], second
-    )
-    return results
+def run(
+    task: Task, threads: int, checked: bool, a: Array, t: Any, operand: Array | None = None
+) -> Arrays | None:
+    """Run a task on NumPy arrays or plain CPU tensors, without a copy; None if they are unfit.
+
+    Unless `checked`, they are as the user gave them, and t is a number or has batch axes only.
+    The extension then takes those that need neither a conversion nor a choice of engine.
+    """
+    if task.method is not None or task.engine == "portable":
+        return None
+    packed = settings(task.kind, task.tol, task.k, a.dtype, build, threads, checked)
+    return extension.run(packed, a, t, operand) if packed else None
+
+
+def run_checked(task: Task, threads: int, operands: Arrays) -> Arrays | str:
+    """The results, or why the kernel does not take the task."""
+    found = obstacle(task, operands) or run(task, threads, True, *operands)
+    return found or "the CPU kernel cannot read these arrays in place"

@@ -112,7 +112,7 @@ def _launch(launch: Launch, variant: Variant, task: Task, on: Launcher, operands
         along = [strides[i] if len(strides) >= -i and x.shape[i] != 1 else 0 for i in axes]
         words += [address, *strides[-2:], *_padded(along)]
     words += [*(on.locate(x)[0] for x in results), 0][:2]
-    recipe = packed_recipe(task.kind, task.tol, task.k, variant.n, variant.double)
+    recipe = packed_recipe(task.kind, task.tol, task.k, variant.double)
     data = np.array([word % 2**64 for word in words], np.uint64).tobytes() + recipe
     data += bytes(-len(data) % 8)
     # CuPy passes an array of one element by value.

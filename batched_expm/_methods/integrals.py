@@ -7,7 +7,7 @@ from math import comb, prod
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._squaring import Split, square
-from .recipe import DRIVEN, chain_degree
+from .recipe import DRIVEN, LONGEST_CHAIN
 from .scaling import Choices, ldexp, normalise
 from .taylor import Taylor
 
@@ -94,7 +94,8 @@ def noise(taylor: Taylor, t: Array, q: Array) -> Arrays:
 
     degree = taylor.recipe.series_degree
     if ops.maybe(ops.xp.abs(ops.xp.linalg.diagonal(q)) < DRIVEN):
-        degree += chain_degree(q.shape[-1])
+        # The smallest entry of Qd can start this many orders later than the largest.
+        degree += 2 * (min(q.shape[-1], LONGEST_CHAIN) - 1)
     first = add_term(q, ops.number(1, q), ops.number(0, q), ops.number(1, q))
     y = (q + ops.iterate(degree - 1, add_term, first)[2]) * ldexp(ops, t, -taylor.squarings)
 

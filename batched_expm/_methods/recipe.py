@@ -14,7 +14,7 @@ CLUSTER = 0.75
 # Above this argument the companions' series, summed as they stand, start to cancel.
 _SERIES_LIMIT = 1.0
 # The longest chain of integrators whose every entry of Qd gets the full series.
-_LONGEST_CHAIN = 12
+LONGEST_CHAIN = 12
 # A state is driven by noise of its own if its entry of Q is at least this share of the largest.
 DRIVEN = 2.0**-6
 
@@ -45,11 +45,6 @@ class Recipe(NamedTuple):
     reach: int
     shifts: bool
     series_degree: int
-
-
-def chain_degree(n: int) -> int:
-    """How many orders later than the largest the smallest entry of Qd can start."""
-    return 2 * (min(n, _LONGEST_CHAIN) - 1)
 
 
 @lru_cache(maxsize=256)

@@ -1,5 +1,6 @@
 """Norms and exact scalings that neither overflow nor underflow. Sizes are base-2 logarithms."""
 
+from math import inf
 from typing import NamedTuple
 
 from .._arithmetic import Arithmetic, Array
@@ -20,8 +21,7 @@ def log2(ops: Arithmetic, x: Array) -> Array:
 
 
 def norm_1(ops: Arithmetic, x: Array) -> Array:
-    xp = ops.xp
-    return xp.max(xp.sum(xp.abs(x), axis=-2, keepdims=True), axis=-1, keepdims=True)
+    return ops.largest_column_sum(ops.xp.abs(x))
 
 
 def norm_frobenius(ops: Arithmetic, x: Array) -> Array:
@@ -34,7 +34,7 @@ def exponent_of(ops: Arithmetic, x: Array) -> Array:
     xp, x = ops.xp, ops.detach(x)
     parts = xp.maximum(xp.abs(xp.real(x)), xp.abs(xp.imag(x))) if ops.is_complex(x) else xp.abs(x)
     top = xp.max(parts, axis=(-2, -1), keepdims=True)
-    top = xp.where((top > 0) & xp.isfinite(top), top, ops.number(1, top))
+    top = xp.where((top > 0) & (top < inf), top, ops.number(1, top))
     return ops.at_most(xp.floor(log2(ops, top)), ops.precision(x).max_exponent - 1)
 
 

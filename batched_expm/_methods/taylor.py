@@ -5,16 +5,28 @@ evaluated by a scheme of Bader, Blanes and Casas, and squared with the diagonal 
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 
-from .._arithmetic import Arithmetic, Array, Arrays
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arithmetic import Arithmetic, Array, Arrays, Sums
 from .._squaring import Split, square
-from .recipe import CLUSTER, Recipe
+from .recipe import CLUSTER, Recipe, Scheme
 from .scaling import Argument, Choices, log2, mean_eigenvalue, norm_1, normalise, whole
 
 # Each further power as the product of two earlier ones, and the exponents that this gives.
 _FACTORS = ((0, 0), (1, 0), (2, 2))
 _EXPONENTS = (1, 2, 3, 6)
+_P, _Q, _B, _D, _C = range(5)  # the rows of a scheme
+
+
+@lru_cache(maxsize=256)
+def _coefficients(schemes: tuple[Scheme, ...]) -> ArrayLike:
+    """Each scheme's g and rows. The highest power leads, so that small terms are summed first."""
+    count = schemes[-1].powers
+    return np.array([[s.g, *(c for row in s.rows for c in row[:count][::-1])] for s in schemes])
 
 
 class Taylor:
@@ -63,77 +75,90 @@ class Taylor:
         """Give each page the first scheme that needs no scaling, or else the last."""
         ops, xp, schemes = self.ops, self.ops.xp, self.recipe.schemes
         size = self.argument.size(ops)
-        self.index = self.squarings = xp.zeros_like(size)
-        unmet = xp.ones_like(size, dtype=xp.bool)
+        self.squarings = xp.zeros_like(size)
+        # Which pages come as far as each scheme.
+        arriving = [xp.ones_like(size, dtype=xp.bool)]
         for scheme in schemes:
-            self.highest = scheme
             known = len(self.powers)
             self._raise(scheme.powers)
             if known < min(scheme.powers, 3):
                 self.log_radius = self._log_radius(cubed=scheme.powers > 2)
-            excess = size + self.log_radius - scheme.log_threshold
-            unmet = unmet & (excess > 0)
-            if scheme is schemes[-1]:
-                self.squarings = whole(ops, excess) * ops.cast(unmet, excess)
-            elif ops.maybe(unmet):
-                self.index = self.index + ops.cast(unmet, size)
-            else:
+                log_norm = size + self.log_radius
+            unmet = arriving[-1] & (log_norm > scheme.log_threshold)
+            if not ops.maybe(unmet):
                 break
+            if scheme is schemes[-1]:
+                excess = log_norm - scheme.log_threshold
+                self.squarings = whole(ops, excess) * ops.cast(unmet, excess)
+            else:
+                arriving.append(unmet)
+        self.schemes = schemes[: len(arriving)]
+        stays = [here ^ on for here, on in pairwise(arriving)] + arriving[-1:]
+        self._chosen = ops.cast(ops.concat(stays, axis=-1), size)
 
-    def _look_up(self, values: Sequence[Sequence[float]]) -> Array:
-        """Each page's row of a table with one row per scheme, as (..., 1, columns)."""
-        ops, index = self.ops, self.index
-        chosen = ops.cast(index == ops.table(range(len(values)), index), index)
-        return ops.matmul(chosen, ops.table(values, index))
+    def _look_up(self, values: ArrayLike) -> Array:
+        """Each page's row of a table with one row per scheme in use, as (..., 1, columns)."""
+        return self.ops.matmul(self._chosen, self.ops.table(values, self._chosen))
 
     def choices(self, series: int = 0, per_squaring: int = 1) -> Choices:
         """The plan, with the products of a companion's series and of each doubling."""
-        found = self._look_up([(s.degree, s.products) for s in self.recipe.schemes])
+        found = self._look_up([(s.degree, s.products) for s in self.schemes])
         products = found[..., 1:] + series + per_squaring * self.squarings
         shift = 0
         if self.mean is not None:
             shift = self.mean * self.argument.step(self.ops, 0 * self.squarings)
         return Choices(found[..., :1], self.squarings, products, shift)
 
-    def _combine(self, powers: Sequence[Array], lower: int = 0) -> list[Array]:
-        """P, Q, B, D and C, with each power's step raised `lower` times less."""
-        ops, xp, count = self.ops, self.ops.xp, len(powers)
-        rows = [[c for row in s.rows for c in row[:count]] for s in self.recipe.schemes]
-        table = self._look_up(rows)[..., 0, :]
-        table = xp.reshape(table, (*table.shape[:-1], 5, count))
+    def _combine(self, rows: Array, powers: Sequence[Array], lower: int = 0) -> Sums:
+        """The rows' sums, with each power's step raised `lower` times less."""
+        xp, exponents = self.ops.xp, [e - lower for e in _EXPONENTS[: len(powers)]]
         steps = [xp.ones_like(self.step), self.step]
-        while len(steps) <= _EXPONENTS[count - 1]:
+        while len(steps) <= exponents[-1]:
             steps.append(steps[len(steps) // 2] * steps[(len(steps) + 1) // 2])
-        # Highest power first, so that the small terms are summed before the large.
-        weights = xp.concat([steps[e - lower] for e in _EXPONENTS[:count][::-1]], axis=-1)
-        return ops.combine(xp.flip(table, axis=-1) * weights, powers[::-1])
+        weights = self.ops.concat([steps[e] for e in exponents[::-1]], axis=-1)
+        return self.ops.combine(rows * weights, powers[::-1])
+
+    def _tangents(self, direction: Array) -> list[Array]:
+        """The powers' derivatives."""
+        product, powers, tangents = self.ops.matmul, self.powers, [direction]
+        for i, j in _FACTORS[: len(powers) - 1]:
+            tangents.append(product(tangents[i], powers[j]) + product(powers[i], tangents[j]))
+        return tangents
+
+    def _polynomial(self, direction: Array | None) -> tuple[Array, Arrays]:
+        """T_m - I at the scaled step, and its derivative if a direction is given."""
+        ops, product, nested = self.ops, self.ops.matmul, self.schemes[-1].nested
+        found = self._look_up(_coefficients(self.schemes))
+        g, rows = found[..., :1], ops.xp.reshape(found[..., 0, 1:], (*found.shape[:-2], 5, -1))
+        sums = self._combine(rows, self.powers)
+        z = dz = None
+        if direction is not None:
+            changes = self._combine(rows, self._tangents(direction), lower=1)
+        if nested:
+            p, q = sums(_P, None), sums(_Q, None)
+            z = product(p, q)
+            if direction is not None:
+                dz = product(changes(_P, None), q) + product(p, changes(_Q, None))
+            del p, q  # the fewer arrays are alive, the more of them stay in the cache
+        b, d = sums(_B, z), sums(_D, z)
+        x = product(b, d)
+        derivatives: Arrays = ()
+        if direction is not None:
+            dc = changes(_C, g * dz if nested else None)
+            derivatives = (
+                direction + (dc + product(changes(_B, dz), d) + product(b, changes(_D, dz))),
+            )
+        del b, d
+        if nested:
+            z *= g
+        x += sums(_C, z)
+        return ops.add_scaled(x, self.step, self.powers[0]), derivatives
 
     def start(self, direction: Array | None = None) -> tuple[Split, Arrays]:
         """The exponential at the scaled step, and its derivative if a direction is given."""
-        ops, product = self.ops, self.ops.matmul
-        g = self._look_up([(s.g,) for s in self.recipe.schemes])
-        p, q, b, d, c = self._combine(self.powers)
-        # The sums are in place where the library allows, which halves the traffic to memory.
-        if self.highest.nested:
-            z = product(p, q)
-            b += z
-            d += z
-            z *= g
-            c += z
-        x = product(b, d)
-        x += c
-        x += self.step * self.powers[0]
+        ops = self.ops
+        x, derivatives = self._polynomial(direction)
         start = Split.near_identity(ops, x)
-        derivatives: Arrays = ()
-        if direction is not None:
-            powers, tangents = self.powers, [direction]
-            for i, j in _FACTORS[: len(powers) - 1]:
-                tangents.append(product(tangents[i], powers[j]) + product(powers[i], tangents[j]))
-            dp, dq, db, dd, dc = self._combine(tangents, lower=1)
-            if self.highest.nested:
-                dz = product(dp, q) + product(p, dq)
-                db, dd, dc = db + dz, dd + dz, dc + g * dz
-            derivatives = (direction + (dc + product(db, d) + product(b, dd)),)
         if self.mean is None:
             return start, derivatives
         # Undoing the shift before the squarings keeps every square at its true size.

@@ -1,0 +1,70 @@
+"""The quick ways past the argument checks must end where the checks do."""
+
+import jax.numpy as jnp
+import matrices
+import numpy as np
+import pytest
+import torch
+from helpers import DTYPES
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from batched_expm import _inputs
+from batched_expm._backends import backend_of
+from batched_expm._kernels.packing import KINDS
+from batched_expm._task import Task
+
+
+@st.composite
+def calls(draw):
+    """A task and its arguments, each of which is now and then unfit."""
+
+    def mostly(usual, *others):
+        return draw(st.sampled_from([usual] * 6 * len(others) + list(others)))
+
+    def array(*page):
+        batch = draw(st.sampled_from([(), (1,), (3,), (2, 1), (2, 3), (2,), (0,)]))
+        return matrices.gaussian((*batch, *page, 1), mostly(dtype, "float32", "complex128"))[..., 0]
+
+    dtype, n = draw(st.sampled_from(DTYPES)), draw(st.integers(0, 3))
+    t = draw(st.sampled_from([None, 0.3, -2, True, 0.5j, np.float64(0.7), *["array"] * 3]))
+    task = Task(draw(st.sampled_from(list(KINDS))))
+    t = None if task.kind == "frechet" else array() if isinstance(t, str) else t
+    operand = array(mostly(n, 1), mostly(n, 0, 5)) if task.kind in _inputs._NAMES else None
+    return task, array(n, mostly(n, 2)), t, operand
+
+
+def outcome(function, *arguments):
+    try:
+        return [np.asarray(x) for x in function(*arguments)]
+    except (TypeError, ValueError) as error:
+        return [np.array(repr(error))]
+
+
+def check(convert, task, *arguments):
+    arguments = [convert(x) if isinstance(x, np.ndarray) else x for x in arguments]
+    found = outcome(_inputs.evaluate, task, *arguments)
+    for x, y in zip(found, outcome(_inputs._gather_and_evaluate, task, *arguments), strict=True):
+        assert_array_equal(x, y, strict=True)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, torch.tensor])
+@settings(max_examples=600)
+@given(call=calls())
+def test_same_bits_or_same_error(convert, call):
+    check(convert, *call)
+
+
+@given(call=calls())
+def test_same_bits_or_same_error_in_jax(call):
+    check(jnp.asarray, *call)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, torch.tensor])
+@pytest.mark.parametrize("kind", KINDS)
+def test_plain_calls_take_them(convert, kind):
+    a = convert(matrices.stack(3, 2))
+    backend = backend_of(a) or _inputs.NUMPY
+    for t in 0.5, a[:, 0, 0]:
+        assert backend.shortcut(None, Task(kind), a, t, a)[0].shape == a.shape

@@ -1,0 +1,36 @@
+// Compiles only if kernels/xla.h agrees with the header that jaxlib ships.
+#include "xla.h"
+#include "xla/ffi/api/c_api.h"
+
+#define SAME(Ours, ours, Theirs, theirs)                                          \
+  static_assert(offsetof(xla::Ours, ours) == offsetof(XLA_FFI_##Theirs, theirs)); \
+  static_assert(sizeof(xla::Ours::ours) == sizeof(XLA_FFI_##Theirs::theirs))
+
+static_assert(xla::major_version == XLA_FFI_API_MAJOR && xla::minor_version <= XLA_FFI_API_MINOR);
+static_assert(xla::query_type == XLA_FFI_Extension_Metadata);
+static_assert(xla::invalid_argument == XLA_FFI_Error_Code_INVALID_ARGUMENT);
+static_assert(xla::resource_exhausted == XLA_FFI_Error_Code_RESOURCE_EXHAUSTED);
+
+SAME(Header, extension, CallFrame, extension_start);
+SAME(Version, major, Api_Version, major_version);
+SAME(Version, minor, Api_Version, minor_version);
+SAME(Description, version, Metadata, api_version);
+SAME(Description, traits, Metadata, traits);
+SAME(Query, type, Extension_Base, type);
+SAME(Query, answer, Metadata_Extension, metadata);
+SAME(Buffer, data, Buffer, data);
+SAME(Buffer, rank, Buffer, rank);
+SAME(Buffer, shape, Buffer, dims);
+SAME(Buffers, count, Args, size);
+SAME(Buffers, items, Args, args);
+SAME(Buffers, items, Rets, rets);
+SAME(Text, start, ByteSpan, ptr);
+SAME(Text, length, ByteSpan, len);
+SAME(Attributes, texts, Attrs, attrs);
+SAME(Failure, message, Error_Create_Args, message);
+SAME(Failure, code, Error_Create_Args, errc);
+SAME(Runtime, make_error, Api, XLA_FFI_Error_Create);
+SAME(Frame, runtime, CallFrame, api);
+SAME(Frame, operands, CallFrame, args);
+SAME(Frame, results, CallFrame, rets);
+SAME(Frame, attributes, CallFrame, attrs);
