@@ -61,6 +61,7 @@ class Bench:
         """Our time, and the name and time of the fastest peer."""
         times = dict.fromkeys(["ours", *case.peers], np.inf)
         for turn in range(3):
+            time.sleep(0.1)  # the threads of SciPy's BLAS spin for this long
             fastest = min(times[name] for name in case.peers)
             for name, call in ({"ours": case.ours} | case.peers).items():
                 # One timing can be a stall, so only two rule a peer out.
@@ -106,14 +107,39 @@ class Bench:
             a = full_stack(n, "float32")
             yield self.case(a, "as a tensor", convert=self.tensor)
             yield self.case(a, "under jax.jit", jax.jit(be.expm), self.jax_array)
-            yield self.case(a, "as a tensor, portable", portable, self.tensor)
+        for n in 2, 4, 16, 64:
+            for dtype in REAL:
+                a = full_stack(n, dtype)
+                yield self.case(a, "as a tensor, portable", portable, self.tensor)
 
     def stacks(self) -> Iterator[Case]:
         for n in 1, 2, 4:
-            for pages in 1, 100, 10_000, 1_000_000:
+            for pages in 1, 100, 3_000, 10_000, 1_000_000:
                 yield self.case(matrices.stack(pages, n))
         for n in 32, 130, 512:
             yield self.case(matrices.stack(1, n))
+
+    def calls(self) -> Iterator[Case]:
+        """One small page, where the cost per call is all, beside each library's own."""
+
+        for n in 1, 2, 8:
+            a = matrices.stack(1000, n)
+            tensor, page = self.tensor(a[0], requires_grad=True), self.jax_array(a[0])
+            pytorch, in_jax = ("PyTorch", torch.linalg.matrix_exp), ("JAX", jax.scipy.linalg.expm)
+            for label, (name, theirs), wrap, x in [
+                ("tensor", pytorch, None, tensor.detach()),
+                ("tensor, with gradient", pytorch, lambda f: partial(gradient, f), tensor),
+                ("JAX array", in_jax, None, page),
+                ("under jax.jit", in_jax, jax.jit, page),
+                (
+                    "1000 steps of lax.map",
+                    in_jax,
+                    lambda f: jax.jit(partial(jax.lax.map, f)),
+                    self.jax_array(a),
+                ),
+            ]:
+                ours, peer = (partial(wrap(f) if wrap else f, x) for f in (be.expm, theirs))
+                yield Case(f"float64 ({n}, {n}), {label}", ours, {name: peer})
 
     def awkward(self) -> Iterator[Case]:
         a = full_stack(4, "float32")
@@ -131,12 +157,9 @@ class Bench:
         yield Case("training step, (2048, 8, 8)", partial(train, be.expm), peers)
 
     def backward(self) -> Iterator[Case]:
-        def step(expm: Callable, a: torch.Tensor) -> Any:
-            return torch.autograd.grad(expm(a), a, a.detach())
-
         for n in 3, 8, 32, 128:
             a = self.tensor(full_stack(n, "float32"), requires_grad=True)
-            ours, theirs = (partial(step, expm, a) for expm in (be.expm, torch.linalg.matrix_exp))
+            ours, theirs = (partial(gradient, f, a) for f in (be.expm, torch.linalg.matrix_exp))
             note = f"peak {self.peak_mb(ours):.0f} MB against {self.peak_mb(theirs):.0f} MB"
             yield Case(
                 f"forward and backward, float32 {tuple(a.shape)}", ours, {"PyTorch": theirs}, note
@@ -189,10 +212,15 @@ class Bench:
 
     def sweep(self) -> Iterator[Case]:
         for n in range(1, 131):
-            yield self.case(matrices.stack(max(8, 2**16 // n**2), n))
+            for pages in 1, 5, max(20, 2**17 // n**2):
+                yield self.case(matrices.stack(pages, n))
 
 
-GROUPS = ["sizes", "frameworks", "stacks", "awkward", "backward", "sampling", "compiling"]
+GROUPS = ["sizes", "frameworks", "stacks", "calls", "awkward", "backward", "sampling", "compiling"]
+
+
+def gradient(expm: Callable, a: torch.Tensor) -> Any:
+    return torch.autograd.grad(expm(a), a, a.detach())
 
 
 def full_stack(n: int, dtype: str) -> np.ndarray:
