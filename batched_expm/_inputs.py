@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._arithmetic import Array, Arrays, batch_shape
-from ._backends import backend_of
+from ._backends import backend_of, shortcut_for
 from ._backends.base import FLOATS, Backend
 from ._backends.numpy import NUMPY
 from ._task import Task
@@ -162,6 +162,5 @@ def _gather_and_evaluate(task: Task, *arguments: Any) -> Arrays:
 
 def evaluate(task: Task, a: Any, t: Any, operand: Any = None) -> Arrays:
     """Run a task on arguments as the user gave them."""
-    backend = NUMPY if type(a) is np.ndarray else backend_of(a)
-    found = backend and backend.shortcut(_gather_and_evaluate, task, a, t, operand)
+    found = shortcut_for(a)(_gather_and_evaluate, task, a, t, operand)
     return found or _gather_and_evaluate(task, a, t, operand)

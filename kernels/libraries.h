@@ -8,6 +8,7 @@
 
 #include <memory>
 
+#include "dlpack.h"
 #include "launch.h"
 
 namespace {
@@ -43,22 +44,28 @@ class NumPy {
   const int type_;
 };
 
-// Through the tensors' Python methods, so that the build needs no PyTorch. A NumPy view would be
-// slower, and would fix the size of the storage for good. The caller vouches that the tensors are
-// plain data on the CPU.
+// Through DLPack and the tensors' Python methods, so that the build needs no PyTorch. A NumPy view
+// would be slower, and would fix the size of the storage for good. The caller vouches that no mode
+// of PyTorch is watching.
 class Torch {
  public:
-  Torch(const Settings& settings, PyObject* a) : number_bytes_(settings.number_bytes()), a_(a) {}
+  Torch(const Settings& settings, PyObject* a) : settings_(settings), a_(a) {}
 
   bool locate(PyObject* x, Stack& stack) const {
-    if (x != a_) {
-      const Owned dtype(PyObject_GetAttr(x, names().dtype));
-      if (!dtype || dtype != Owned(PyObject_GetAttr(a_, names().dtype))) return false;
-    }
-    stack.rank = read(Owned(PyObject_GetAttr(x, names().shape)), stack.shape, 1);
-    if (stack.rank < 0 || read(call(x, names().stride), stack.stride, number_bytes_) < 0)
+    dlpack::View view;
+    if (!load() || !(settings_.checked || is_plain(x)) || torch.exchange->view(x, &view))
       return false;
-    return find_data(x, stack) && (stack.data || stack.is_empty());
+    const int bytes = settings_.number_bytes();
+    if (view.code != (settings_.complex ? dlpack::complex_code : dlpack::real_code) ||
+        view.bits != 8 * bytes || view.rank > RunQueue::max_axes)
+      return false;
+    stack.data = view.data + view.byte_offset, stack.rank = view.rank;
+    for (int axis = 0; axis < view.rank; ++axis)
+      stack.shape[axis] = view.shape[axis], stack.stride[axis] = bytes * view.stride[axis];
+    if (stack.is_empty()) return true;
+    // Freed, functional and lazily zero tensors have no memory, and so lie at their bare offset.
+    const Owned offset = call(x, torch.storage_offset);
+    return offset && std::intptr_t(stack.data) != bytes * PyLong_AsSsize_t(offset.get());
   }
 
   Owned make(Stack& stack) const {
@@ -66,44 +73,60 @@ class Torch {
     for (int axis = 0; shape && axis < stack.rank; ++axis)
       PyTuple_SetItem(shape.get(), axis, PyLong_FromSsize_t(stack.shape[axis]));
     if (PyErr_Occurred()) return nullptr;
-    const Owned new_empty(PyObject_GetAttr(a_, names().new_empty));
+    const Owned new_empty(PyObject_GetAttr(a_, torch.new_empty));
     Owned x(new_empty ? PyObject_CallObject(new_empty.get(), shape.get()) : nullptr);
-    return x && find_data(x.get(), stack) ? std::move(x) : nullptr;
+    dlpack::View view;
+    if (!x || torch.exchange->view(x.get(), &view)) return nullptr;
+    stack.data = view.data + view.byte_offset;
+    return x;
   }
 
  private:
-  struct Names {
-    PyObject *dtype = PyUnicode_InternFromString("dtype"),
-             *shape = PyUnicode_InternFromString("shape"),
-             *stride = PyUnicode_InternFromString("stride"),
-             *data_ptr = PyUnicode_InternFromString("data_ptr"),
-             *new_empty = PyUnicode_InternFromString("new_empty");
+  struct Interface {
+    const dlpack::Exchange* exchange;
+    PyObject *tensor, *parameter, *is_grad_enabled;
+    PyObject *is_cpu, *requires_grad, *is_neg, *is_conj, *storage_offset, *new_empty;  // names
   };
-  static const Names& names() {
-    static const Names interned;
-    return interned;
+  static inline Interface torch;
+
+  // No guarded static, as its lock could wait for a thread that waits for the GIL.
+  static bool load() {
+    if (torch.exchange) return true;
+    const auto get = [](PyObject* x, const char* name) {
+      return x && !PyErr_Occurred() ? PyObject_GetAttrString(x, name) : nullptr;
+    };
+    const auto name = PyUnicode_InternFromString;
+    PyObject *module = PyImport_ImportModule("torch"), *tensor = get(module, "Tensor");
+    PyObject *parameter = get(get(module, "nn"), "Parameter"),
+             *is_grad_enabled = get(module, "is_grad_enabled"),
+             *capsule = get(tensor, "__dlpack_c_exchange_api__");
+    if (!capsule) return false;
+    const auto* exchange =
+        static_cast<dlpack::Exchange*>(PyCapsule_GetPointer(capsule, "dlpack_exchange_api"));
+    if (!exchange || exchange->major != dlpack::major_version || !exchange->view) return false;
+    torch = {exchange,         tensor,          parameter,
+             is_grad_enabled,  name("is_cpu"),  name("requires_grad"),
+             name("is_neg"),   name("is_conj"), name("storage_offset"),
+             name("new_empty")};
+    return true;
   }
 
   static Owned call(PyObject* x, PyObject* method) {
     return Owned(PyObject_CallMethodObjArgs(x, method, nullptr));
   }
 
-  // A tuple of integers, times `unit`. Returns its length, or -1.
-  static int read(Owned tuple, std::ptrdiff_t* to, int unit) {
-    const Py_ssize_t length = tuple ? PyTuple_Size(tuple.get()) : -1;
-    if (length > RunQueue::max_axes) return -1;
-    for (Py_ssize_t i = 0; i < length; ++i)
-      to[i] = unit * PyLong_AsSsize_t(PyTuple_GetItem(tuple.get(), i));
-    return PyErr_Occurred() ? -1 : int(length);
+  // Whether the tensor's memory is all that there is to it.
+  bool is_plain(PyObject* x) const {
+    const auto no = [](Owned answer) { return answer.get() == Py_False; };
+    const auto* type = reinterpret_cast<PyObject*>(Py_TYPE(x));
+    return (type == torch.tensor || type == torch.parameter) &&
+           Owned(PyObject_GetAttr(x, torch.is_cpu)).get() == Py_True && no(call(x, torch.is_neg)) &&
+           (!settings_.complex || no(call(x, torch.is_conj))) &&
+           (no(Owned(PyObject_GetAttr(x, torch.requires_grad))) ||
+            no(Owned(PyObject_CallNoArgs(torch.is_grad_enabled))));
   }
 
-  static bool find_data(PyObject* x, Stack& stack) {
-    const Owned address = call(x, names().data_ptr);
-    if (address) stack.data = static_cast<char*>(PyLong_AsVoidPtr(address.get()));
-    return !PyErr_Occurred();
-  }
-
-  const int number_bytes_;
+  const Settings& settings_;
   PyObject* const a_;
 };
 

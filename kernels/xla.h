@@ -1,7 +1,7 @@
 // The kernel as a handler of XLA's foreign function interface, which is how JAX reaches it.
 //
 // These are the few layouts of that binary interface that the handler touches. Taking them from
-// jaxlib's header would make every install fetch jaxlib; tests/xla_layout.cpp compares the two.
+// jaxlib's header would make every install fetch jaxlib; tests/layouts.cpp compares the two.
 #pragma once
 
 #include <cstddef>

@@ -1,8 +1,6 @@
 """JAX's transforms and modes."""
 
-import subprocess
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -77,14 +75,6 @@ def test_compiled_code_calls_the_kernel_without_python_or_copies():
     compiled = jax.jit(be.expm).lower(matrices.stack(500, 3)).compile()
     assert 'custom_call_target="batched_expm"' in compiled.as_text()
     assert compiled.memory_analysis().temp_size_in_bytes == 0
-
-
-def test_our_layouts_of_the_foreign_function_interface_are_jaxlibs():
-    here = Path(__file__).parent
-    folders = [f"-I{folder}" for folder in (here.parent / "kernels", jax.ffi.include_dir())]
-    command = ["c++", "-std=c++17", "-fsyntax-only", *folders, here / "xla_layout.cpp"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
 
 
 def test_a_refused_kernel_leaves_the_portable_engine():

@@ -1,8 +1,11 @@
 """Imports, memory, threads and the way into the kernel."""
 
 import os
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import jax
 import matrices
 import numpy as np
 import pytest
@@ -35,6 +38,14 @@ def test_the_kernel_runs_on_the_callers_memory(kernel_calls, convert, t):
     given, returned = kernel_calls[-1]
     assert given[1] is a
     assert returned[0] is result
+
+
+def test_our_copies_of_binary_interfaces_agree_with_the_frameworks_headers():
+    here = Path(__file__).parent
+    folders = here.parent / "kernels", jax.ffi.include_dir(), Path(torch.__path__[0], "include")
+    command = ["c++", "-std=c++17", "-fsyntax-only", *(f"-I{x}" for x in folders)]
+    done = subprocess.run([*command, here / "layouts.cpp"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_portable_engine_never_calls_it(kernel_calls):

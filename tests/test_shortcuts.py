@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+import batched_expm as be
 from batched_expm import _inputs
-from batched_expm._backends import backend_of
+from batched_expm._backends import shortcut_for
 from batched_expm._kernels.packing import KINDS
 from batched_expm._task import Task
 
@@ -65,6 +66,43 @@ def test_same_bits_or_same_error_in_jax(call):
 @pytest.mark.parametrize("kind", KINDS)
 def test_plain_calls_take_them(convert, kind):
     a = convert(matrices.stack(3, 2))
-    backend = backend_of(a) or _inputs.NUMPY
     for t in 0.5, a[:, 0, 0]:
-        assert backend.shortcut(None, Task(kind), a, t, a)[0].shape == a.shape
+        assert shortcut_for(a)(None, Task(kind), a, t, a)[0].shape == a.shape
+
+
+# Tensors whose memory does not tell the whole story.
+DISGUISES = {
+    "conjugate": lambda x: (x * (1 + 1j)).conj(),
+    "negative": lambda x: (x * 1j).conj().imag,
+    "lazily zero": lambda x: torch._efficientzerotensor((3, *x.shape), dtype=x.dtype)[1],
+    "functional": lambda x: torch._to_functional_tensor(torch.stack([x, x])[1]),
+    "leaf": lambda x: torch.nn.Parameter(x),
+    "meta": lambda x: x.to("meta"),
+    "sparse": torch.Tensor.to_sparse,
+    "subclass": lambda x: x.as_subclass(type("Own", (torch.Tensor,), {})),
+}
+
+
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize("disguise", DISGUISES)
+def test_other_tensors_do_not(disguise, place):
+    a = torch.tensor(matrices.stack(2, 2))
+    odd = DISGUISES[disguise](a)
+    arguments = [a.to(odd.dtype)] * 3
+    assert shortcut_for(a)(None, Task("frechet"), *arguments)
+    arguments[place] = odd
+    assert shortcut_for(arguments[0])(None, Task("frechet"), *arguments) is None
+
+
+def test_parameters_take_them_only_without_gradients():
+    a = torch.nn.Parameter(torch.eye(2))
+    with torch.no_grad():
+        assert shortcut_for(a)(None, Task("expm"), a, None, None)
+    assert shortcut_for(a)(None, Task("expm"), a, None, None) is None
+
+
+def test_freed_storage_is_not_read():
+    a = torch.ones(3, 2, 2)[1:]
+    a.untyped_storage().resize_(0)
+    with pytest.raises(ValueError, match="cannot read"):
+        be.expm(a, engine="kernel")

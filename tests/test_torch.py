@@ -92,6 +92,18 @@ def test_compiles_to_one_graph(function):
     assert_close(gradients(compiled, leaves), gradients(loss, leaves))
 
 
+def test_eager_calls_cause_no_recompilation():
+    in_new_process("""
+        import torch
+
+        a, compiled = torch.eye(2), torch.compile(be.expm, fullgraph=True, backend="eager")
+        found = compiled(a)
+        assert torch.equal(found, be.expm(a))
+        with torch.compiler.set_stance("fail_on_recompile"):
+            assert torch.equal(found, compiled(a))
+    """)
+
+
 def test_default_compiler_on_first_use_with_changing_shapes_and_steps():
     in_new_process("""
         import torch

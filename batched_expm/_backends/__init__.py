@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from .._arithmetic import Arrays
 from .base import Backend
+from .numpy import NumpyBackend
 
 _PLAIN = (np.ndarray, float, int, complex, np.generic, list, tuple, range)
 _JAX = (("jax", "Array"), ("jax.core", "Tracer"), ("jax.experimental.sparse", "JAXSparse"))
+Shortcut = Callable[..., Arrays | None]
 _finders: dict[type, Callable[[Any], Backend | None]] = {}
+_shortcuts: dict[type, Shortcut] = {}
 
 
 def _class(module: str, name: str) -> Any:
@@ -43,11 +47,22 @@ def backend_of(x: Any) -> Backend | None:
     if x is None or issubclass(kind, _PLAIN):
         return None
     if isinstance(x, _class("torch", "Tensor")):
-        # Not remembered, since `torch.compile` would guard on the table. This form of import is a
-        # microsecond quicker than `from` is.
-        import batched_expm._backends.torch_autograd as torch
+        # Not remembered, since `torch.compile` would guard on the table.
+        from .torch_autograd import AutogradBackend
 
-        return torch.AutogradBackend.of(x)
+        return AutogradBackend.of(x)
     if kind not in _finders:
         _finders[kind] = _finder(x)
     return _finders[kind](x)
+
+
+def shortcut_for(x: Any) -> Shortcut:
+    """`shortcut` of x's backend, without the time that it takes to make the backend."""
+    kind = type(x)
+    if kind is np.ndarray:
+        return NumpyBackend.shortcut
+    if "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling():
+        return Backend.shortcut  # which is none, and keeps the table out of the guards
+    if kind not in _shortcuts:
+        _shortcuts[kind] = (backend_of(x) or Backend).shortcut
+    return _shortcuts[kind]

@@ -90,7 +90,8 @@ class Backend(Arithmetic):
     def allocate(self, like: Array, shape: tuple[int, ...]) -> Array:
         return self.xp.empty(shape, dtype=like.dtype, device=self.device)
 
-    def shortcut(self, general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+    @staticmethod
+    def shortcut(general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
         """`general(task, a, t, operand)` on unchecked arguments, if there is a quicker way to it.
 
         On a small stack, the checks in `general` take much longer than the exponential.

@@ -54,7 +54,8 @@ def _compiled(general: Step, task: Task) -> Step:
 
 
 class PrimitiveBackend(JaxBackend):
-    def shortcut(self, general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+    @staticmethod
+    def shortcut(general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
         """Under `jit`, the checks run once for each set of shapes and dtypes."""
         for x in t, operand:
             if not (x is None or type(x) is float or isinstance(x, jax.Array)):

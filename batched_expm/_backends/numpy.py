@@ -27,7 +27,8 @@ class NumpyBackend(Backend):
         x = np.asarray(x, dtype)
         return x if x.flags.aligned else x.copy()
 
-    def shortcut(self, general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+    @staticmethod
+    def shortcut(general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
         return cpu.run(task, cpu.ALL_THREADS, False, a, t, operand)
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:

@@ -7,13 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import get_num_threads
 
 from .._arithmetic import Array, Arrays, Step
 from .._kernels import cpu, cuda
 from .._task import Task
 from .base import Backend, even_share
 from .torch_arithmetic import TorchArithmetic
-from .torch_probes import is_plain, is_readable, is_traced
+from .torch_probes import is_plain, is_traced, is_watched
 
 _SORTED_PAGES = 2**20  # beyond this, the sort alone would outgrow the scratch allowed
 
@@ -69,13 +70,9 @@ class TorchBackend(TorchArithmetic, Backend):
     def own(self, x: Array) -> Array:
         return x.contiguous().detach()  # autograd forbids writing to a Function's views
 
-    def shortcut(self, general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
-        if not self.on_host or not is_readable(a):
-            return None
-        for x in t, operand:
-            if not (x is None or type(x) is float or (is_plain(x) and is_readable(x))):
-                return None
-        return cpu.run(task, torch.get_num_threads(), False, a, t, operand)
+    @staticmethod
+    def shortcut(general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+        return None if is_watched() else cpu.run(task, get_num_threads(), False, a, t, operand)
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         kind = self.device.type
@@ -86,7 +83,7 @@ class TorchBackend(TorchArithmetic, Backend):
         resolved = tuple([x if x is None else x.resolve_conj().resolve_neg() for x in operands])
         if kind == "cuda":
             return cuda.run(task, self, resolved)
-        return cpu.run_checked(task, torch.get_num_threads(), resolved)
+        return cpu.run_checked(task, get_num_threads(), resolved)
 
     def locate(self, x: Array) -> tuple[int, tuple[int, ...]]:
         return x.data_ptr(), x.stride()

@@ -1,7 +1,10 @@
 """PyTorch: what a tensor or the present mode hides. Some probes have no public form."""
 
 import torch
+from torch._C import _are_functorch_transforms_active as _is_transformed
+from torch._C import _is_tracing, _len_torch_dispatch_stack
 from torch.autograd import forward_ad
+from torch.compiler import is_compiling
 
 from .._arithmetic import Array
 
@@ -17,12 +20,7 @@ def is_plain(x: Array) -> bool:
 
 def is_traced() -> bool:
     """Whether something records or transforms the operations that run."""
-    return bool(
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._get_tracing_state()
-    )
+    return bool(is_compiling() or _is_transformed() or _len_torch_dispatch_stack() or _is_tracing())
 
 
 def has_derivative(x: Array | None) -> bool:
@@ -32,6 +30,6 @@ def has_derivative(x: Array | None) -> bool:
     )
 
 
-def is_readable(x: Array) -> bool:
-    """Whether a plain tensor's memory is all that there is to it."""
-    return x.is_cpu and not (x.is_nested or x.is_conj() or x.is_neg() or has_derivative(x))
+def is_watched() -> bool:
+    """Whether an operation may have to do more than its tensors themselves show."""
+    return forward_ad._current_level >= 0 or is_traced()

@@ -108,8 +108,8 @@ def _launch(launch: Launch, variant: Variant, task: Task, on: Launcher, operands
     axes = [axis - len(batch) - 2 for axis, length in enumerate(batch) if length != 1]
     words = [prod(batch), len(axes), *_padded([batch[axis + 2] for axis in axes])]
     for x in (*operands, None)[:3]:
-        address, strides = (0, (0, 0)) if x is None else on.locate(x)
-        along = [strides[i] if len(strides) >= -i and x.shape[i] != 1 else 0 for i in axes]
+        address, strides, shape = (0, (0, 0), ()) if x is None else (*on.locate(x), x.shape)
+        along = [strides[i] if len(shape) >= -i and shape[i] != 1 else 0 for i in axes]
         words += [address, *strides[-2:], *_padded(along)]
     words += [*(on.locate(x)[0] for x in results), 0][:2]
     recipe = packed_recipe(task.kind, task.tol, task.k, variant.double)
