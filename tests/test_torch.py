@@ -92,18 +92,6 @@ def test_compiles_to_one_graph(function):
     assert_close(gradients(compiled, leaves), gradients(loss, leaves))
 
 
-def test_eager_calls_cause_no_recompilation():
-    in_new_process("""
-        import torch
-
-        a, compiled = torch.eye(2), torch.compile(be.expm, fullgraph=True, backend="eager")
-        found = compiled(a)
-        assert torch.equal(found, be.expm(a))
-        with torch.compiler.set_stance("fail_on_recompile"):
-            assert torch.equal(found, compiled(a))
-    """)
-
-
 def test_default_compiler_on_first_use_with_changing_shapes_and_steps():
     in_new_process("""
         import torch
@@ -111,6 +99,12 @@ def test_default_compiler_on_first_use_with_changing_shapes_and_steps():
         def loss(a, dt):
             rough = be.expm(a, method=be.Kallstrom(terms=9), tol=1e-6)
             return (be.discretize_noise(a, np.eye(3), dt).Qd + rough).sum()
+
+        # What an eager call remembers must be in no guard.
+        a, traced = torch.eye(2), torch.compile(be.expm, fullgraph=True, backend="eager")
+        assert torch.equal(traced(a), be.expm(a))
+        with torch.compiler.set_stance("fail_on_recompile"):
+            traced(a)
 
         compiled = torch.compile(loss, fullgraph=True)
         for pages, dt in (2, 0.5), (5, 0.25), (7, 0.1):
