@@ -41,13 +41,14 @@ include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" BE_X86)
 if(BE_X86)
   list(APPEND builds avx2 avx512)
+  list(APPEND baseline_flags -DBE_QUICK_BUILD)  # as it serves only processors without AVX2
   add_compile_definitions(BE_X86)
 endif()
 if(BATCHED_EXPM_CHECKED)
-  add_compile_definitions(BE_CHECKED)
-  # Traps and calls in place of inline reports nearly halve the time to build.
+  add_compile_definitions(BE_CHECKED BE_QUICK_BUILD)
+  # Traps in place of reports, and no poisoning of each temporary, halve the time to build.
   add_compile_options(-Og -fsanitize=address,undefined -fsanitize-undefined-trap-on-error
-                      --param=asan-instrumentation-with-call-threshold=0)
+                      -fno-sanitize-address-use-after-scope)
   add_link_options(-fsanitize=address,undefined)
 else()
   list(APPEND avx512_flags -mavx512f -mavx512dq -mavx512vl)

@@ -47,7 +47,7 @@ struct Frechet : Alone<Space> {
   BE_INLINE void prepare() { formed = 1; }
 
   // The derivative of the product ab is added to `out`, or replaces it.
-  BE_INLINE void product_rule(Cell* out, bool add, Cell* a, Cell* da, Cell* b, Cell* db) {
+  BE_BULKY void product_rule(Cell* out, bool add, Cell* a, Cell* da, Cell* b, Cell* db) {
     const int n = core.space.order();
     if (add) core.space.multiply_add(out, da, b, n);
     else core.space.multiply(out, da, b, n);

@@ -4,14 +4,16 @@
 
 #ifdef __CUDACC__
 #define BE_INLINE __device__ __forceinline__
+#define BE_BULKY BE_INLINE
 #define BE_OUTLINED __device__ __noinline__
 #define BE_COPY memcpy
 #else
-#ifdef BE_CHECKED  // with sanitizers, forced inlining takes ten times as long to compile
+#ifdef BE_QUICK_BUILD  // forced inlining doubles the time to compile, and far more with sanitizers
 #define BE_INLINE inline
 #else
 #define BE_INLINE inline __attribute__((always_inline))
 #endif
+#define BE_BULKY inline  // left to the compiler, as many copies would be slower than one
 #define BE_OUTLINED __attribute__((noinline))
 #define BE_COPY __builtin_memcpy
 #endif

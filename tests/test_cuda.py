@@ -63,7 +63,14 @@ class OnHost(NumpyBackend):
         (self.folder / "cuda.cu").write_text(cuda.source())
         library, shim = self.folder / "kernel.so", Path(__file__).with_name("cuda_on_host.cpp")
         macros = [option for option in variant.options if option.startswith("-D")]
-        flags = ["-std=c++17", "-DBE_CHECKED", "-shared", "-fPIC", "-pthread", f"-I{self.folder}"]
+        flags = [
+            "-std=c++17",
+            "-DBE_QUICK_BUILD",
+            "-shared",
+            "-fPIC",
+            "-pthread",
+            f"-I{self.folder}",
+        ]
         subprocess.run(["c++", *flags, *macros, shim, "-o", library], check=True)
         entry = ctypes.CDLL(str(library)).launch
 

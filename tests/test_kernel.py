@@ -28,7 +28,7 @@ def assert_same_bits(found, expected):
 @pytest.mark.parametrize("task", TASKS)
 def test_agrees_with_the_portable_engine(task, dtype):
     for n in ORDERS:
-        given = operands(101 if n < 6 else 19 if n < 16 else 7, n, dtype)  # from 16, no lanes
+        given = operands(101 if n < 6 else 19, n, dtype)
         found, expected = (TASKS[task](*given, engine=e) for e in ("kernel", "portable"))
         assert_close(found, expected, 150)
 
