@@ -21,11 +21,11 @@ class Compiled(NamedTuple):
     log: str
 
 
-def compile_variant(variant: cuda.Variant, architecture: int) -> Compiled:
+def compile_variant(variant: cuda.Variant, architecture: int, *more: str) -> Compiled:
     options = (*variant.options, *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v")
     program = nvrtc.createProgram(cuda.source(), "cuda.cu", (), ())
     try:
-        nvrtc.compileProgram(program, options)
+        nvrtc.compileProgram(program, options + more)
         cubin, log = nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
     except nvrtc.NVRTCError as error:
         raise RuntimeError(nvrtc.getProgramLog(program)) from error

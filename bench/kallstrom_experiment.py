@@ -19,6 +19,8 @@ class Machine(NamedTuple):
     digits: int
 
     def round(self, x: np.ndarray) -> np.ndarray:
+        if self.digits == 53:
+            return x
         mantissa, exponent = np.frexp(x)
         return np.ldexp(np.rint(np.ldexp(mantissa, self.digits)), exponent - self.digits)
 
@@ -60,13 +62,14 @@ def matrices(function: str) -> list[np.ndarray]:
     return found
 
 
-def _reference(a: np.ndarray, function: str) -> tuple[np.ndarray, np.ndarray]:
+@cache
+def _reference(rows: tuple[tuple[float, ...], ...], function: str) -> tuple[np.ndarray, np.ndarray]:
     """The true value as a sum of two float64 matrices."""
     with mpmath.workdps(50):
-        m = mpmath.matrix(a.tolist())
+        m = mpmath.matrix(rows)
         value = mpmath.expm(m)
         if function == "psi":
-            value = m**-1 * (value - mpmath.eye(len(a)))
+            value = m**-1 * (value - mpmath.eye(len(rows)))
         high = np.array(value.tolist(), float)
         return high, np.array((value - mpmath.matrix(high.tolist())).tolist(), float)
 
@@ -84,7 +87,7 @@ def error_grid(a: np.ndarray, function: str, machine: Machine) -> np.ndarray:
         for done in range(SCALINGS[-1]):  # 2.6, 3.17
             left = machine.round(machine.product(x * 2.0**done, y) / 2 + identity) if offset else y
             y = np.where(done < k, machine.product(left, y), y)
-        high, low = _reference(a, function)
+        high, low = _reference(tuple(map(tuple, a.tolist())), function)
         return np.nan_to_num(norm((y - high) - low) / norm(high), nan=np.inf, posinf=np.inf)
 
 

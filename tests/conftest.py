@@ -1,5 +1,6 @@
 """Fixtures that run a test on every library. A missing library is a failure; only GPUs may skip."""
 
+import gc
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 
+gc.set_threshold(50_000)  # full passes over the frameworks' heaps took a twentieth of the time
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # three libraries share one GPU
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile(

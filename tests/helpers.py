@@ -47,7 +47,8 @@ def assert_close(found, expected, roundoffs):
 
 def in_new_process(program, **environment):
     """Run Python code with `np` and `be` at hand, and return what it printed."""
-    code = "import numpy as np\nimport batched_expm as be\n" + textwrap.dedent(program)
+    code = "import gc, numpy as np, batched_expm as be\ngc.set_threshold(50_000)\n"
+    code += textwrap.dedent(program)
     command, environment = [sys.executable, "-c", code], os.environ | environment
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr

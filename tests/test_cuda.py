@@ -22,19 +22,16 @@ VARIANTS = [
     for i, kind in enumerate(cuda.KINDS)
     for n in range(1, cuda.LARGEST + 1)
 ] + [cuda.Variant("hold", dtype, 8, 8) for dtype in DTYPES]
-# The orders above 4 run the same code and are slow to compile, so there the targets take turns.
-TARGETS = [
-    pytest.param(variant, architecture, id="-".join(map(str, (*variant, architecture))))
-    for i, variant in enumerate(VARIANTS)
-    for architecture in ([80, 90] if variant.n <= 4 else [80 + 10 * (i % 2)])
-]
+TARGETS = [(variant, architecture) for variant in VARIANTS for architecture in (80, 90)]
 
 
-@pytest.mark.parametrize(("variant", "architecture"), TARGETS)
-def test_compiles(variant, architecture):
+@pytest.mark.parametrize("target", TARGETS, ids=lambda x: "-".join(map(str, (*x[0], x[1]))))
+def test_compiles(target):
     from cuda_registers import compile_variant
 
-    compiled = compile_variant(variant, architecture)
+    # The orders above 4 run the same code and are slow to optimise, so only a sample of them is.
+    optimised = target[0].n <= 4 or TARGETS.index(target) % 7 == 3
+    compiled = compile_variant(*target, *[] if optimised else ["--Ofast-compile=max"])
     assert cuda.ENTRY.encode() in compiled.cubin
     assert "warning" not in compiled.log
     assert compiled.shared_bytes <= 48 * 2**10
