@@ -76,7 +76,7 @@ DISGUISES = {
     "negative": lambda x: (x * 1j).conj().imag,
     "lazily zero": lambda x: torch._efficientzerotensor((3, *x.shape), dtype=x.dtype)[1],
     "functional": lambda x: torch._to_functional_tensor(torch.stack([x, x])[1]),
-    "leaf": lambda x: torch.nn.Parameter(x),
+    "leaf": torch.nn.Parameter,
     "meta": lambda x: x.to("meta"),
     "sparse": torch.Tensor.to_sparse,
     "subclass": lambda x: x.as_subclass(type("Own", (torch.Tensor,), {})),

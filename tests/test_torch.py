@@ -4,6 +4,7 @@ import pytest
 import torch
 from helpers import DIFFERENTIABLE, TASKS, in_new_process, loss_of, operands, smooth_operands
 from torch import func
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import batched_expm as be
@@ -112,6 +113,26 @@ def test_default_compiler_on_first_use_with_changing_shapes_and_steps():
             found, expected = (torch.autograd.grad(f(a, dt), a) for f in (compiled, loss))
             torch.testing.assert_close(found, expected)
     """)
+
+
+class Exponential(torch.nn.Module):
+    def forward(self, a):
+        return be.expm(a)
+
+
+TRACERS = {
+    "jit": torch.jit.trace,
+    "export": lambda f, a: torch.export.export(f, (a,)).module(),
+    "make_fx": lambda f, a: make_fx(f)(a),
+    "make_fx before dispatch": lambda f, a: make_fx(f, pre_dispatch=True)(a),
+}
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize("tracer", TRACERS)
+def test_a_trace_records_the_exponential(tracer):
+    a = tensors()[0]
+    assert_close(TRACERS[tracer](Exponential(), 0 * a)(a), torch.linalg.matrix_exp(a))
 
 
 def test_forward_mode_inside_compiled_code():

@@ -1,8 +1,13 @@
 """PyTorch: what a tensor or the present mode hides. Some probes have no public form."""
 
 import torch
-from torch._C import _are_functorch_transforms_active as _is_transformed
-from torch._C import _is_tracing, _len_torch_dispatch_stack
+from torch._C import (
+    _are_functorch_transforms_active,
+    _is_torch_function_mode_enabled,
+    _is_tracing,
+    _len_torch_dispatch_stack,
+)
+from torch._ops import _len_torch_dispatch_stack_pre_dispatch
 from torch.autograd import forward_ad
 from torch.compiler import is_compiling
 
@@ -20,7 +25,14 @@ def is_plain(x: Array) -> bool:
 
 def is_traced() -> bool:
     """Whether something records or transforms the operations that run."""
-    return bool(is_compiling() or _is_transformed() or _len_torch_dispatch_stack() or _is_tracing())
+    return bool(
+        is_compiling()
+        or _are_functorch_transforms_active()
+        or _len_torch_dispatch_stack()
+        or _is_tracing()
+        # These modes have a stack of their own, which is slow to ask.
+        or (_is_torch_function_mode_enabled() and _len_torch_dispatch_stack_pre_dispatch())
+    )
 
 
 def has_derivative(x: Array | None) -> bool:
