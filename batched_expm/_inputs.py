@@ -162,5 +162,5 @@ def _gather_and_evaluate(task: Task, *arguments: Any) -> Arrays:
 
 def evaluate(task: Task, a: Any, t: Any, operand: Any = None) -> Arrays:
     """Run a task on arguments as the user gave them."""
-    found = shortcut_for(a)(_gather_and_evaluate, task, a, t, operand)
+    found = shortcut_for(a, _gather_and_evaluate)(task, a, t, operand)
     return found or _gather_and_evaluate(task, a, t, operand)

@@ -91,10 +91,10 @@ def test_arguments_that_the_extension_must_turn_down():
     unaligned = np.frombuffer(b"\0" + a.tobytes(), offset=1).reshape(a.shape)
     unfit = [a[0, 0], np.ones(()), a[:2], a.astype("float32"), a[:, :1], unaligned, None, [[1]]]
     for x in unfit:
-        assert cpu.run(Task("hold"), 1, False, a, 0.5, x) is None
+        assert cpu.run(Task("hold"), a, 0.5, x) is None
     for t in a[:2, 0, 0], 10**400, "1", None:
-        assert cpu.run(Task("hold"), 1, False, a, t, a) is None
-    assert cpu.run(Task("expm"), 1, False, a[:1], np.ones((1,) * 62))[0].ndim == 64
+        assert cpu.run(Task("hold"), a, t, a) is None
+    assert cpu.run(Task("expm"), a[:1], np.ones((1,) * 62))[0].ndim == 64
 
 
 def test_threads_change_no_bit():

@@ -36,6 +36,10 @@ def calls(draw):
     return task, array(n, mostly(n, 2)), t, operand
 
 
+def shortcut(task, a, t, operand):
+    return shortcut_for(a, _inputs._gather_and_evaluate)(task, a, t, operand)
+
+
 def outcome(function, *arguments):
     try:
         return [np.asarray(x) for x in function(*arguments)]
@@ -64,10 +68,11 @@ def test_same_bits_or_same_error_in_jax(call):
 
 @pytest.mark.parametrize("convert", [np.asarray, torch.tensor])
 @pytest.mark.parametrize("kind", KINDS)
-def test_plain_calls_take_them(convert, kind):
+def test_plain_calls_take_them(convert, kind, monkeypatch):
+    monkeypatch.setattr(_inputs, "gather", None)
     a = convert(matrices.stack(3, 2))
     for t in 0.5, a[:, 0, 0]:
-        assert shortcut_for(a)(None, Task(kind), a, t, a)[0].shape == a.shape
+        assert shortcut(Task(kind), a, t, a)[0].shape == a.shape
 
 
 # Tensors whose memory does not tell the whole story.
@@ -89,16 +94,16 @@ def test_other_tensors_do_not(disguise, place):
     a = torch.tensor(matrices.stack(2, 2))
     odd = DISGUISES[disguise](a)
     arguments = [a.to(odd.dtype)] * 3
-    assert shortcut_for(a)(None, Task("frechet"), *arguments)
+    assert shortcut(Task("frechet"), *arguments)
     arguments[place] = odd
-    assert shortcut_for(arguments[0])(None, Task("frechet"), *arguments) is None
+    assert shortcut(Task("frechet"), *arguments) is None
 
 
 def test_parameters_take_them_only_without_gradients():
     a = torch.nn.Parameter(torch.eye(2))
     with torch.no_grad():
-        assert shortcut_for(a)(None, Task("expm"), a, None, None)
-    assert shortcut_for(a)(None, Task("expm"), a, None, None) is None
+        assert shortcut(Task("expm"), a, None, None)
+    assert shortcut(Task("expm"), a, None, None) is None
 
 
 def test_freed_storage_is_not_read():

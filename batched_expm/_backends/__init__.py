@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arithmetic import Arrays
-from .base import Backend
-from .numpy import NumpyBackend
+from .._arithmetic import Step
+from .._kernels import cpu
+from .base import Backend, Shortcut
 
 _PLAIN = (np.ndarray, float, int, complex, np.generic, list, tuple, range)
 _JAX = (("jax", "Array"), ("jax.core", "Tracer"), ("jax.experimental.sparse", "JAXSparse"))
-Shortcut = Callable[..., Arrays | None]
 _finders: dict[type, Callable[[Any], Backend | None]] = {}
 _shortcuts: dict[type, Shortcut] = {}
 
@@ -56,13 +55,13 @@ def backend_of(x: Any) -> Backend | None:
     return _finders[kind](x)
 
 
-def shortcut_for(x: Any) -> Shortcut:
-    """`shortcut` of x's backend, without the time that it takes to make the backend."""
+def shortcut_for(x: Any, general: Step) -> Shortcut:
+    """`shortcut` of x's backend, made once a type. NumPy's is the kernel itself."""
     kind = type(x)
     if kind is np.ndarray:
-        return NumpyBackend.shortcut
+        return cpu.run
     if "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling():
-        return Backend.shortcut  # which is none, and keeps the table out of the guards
+        return general  # keeps the table out of the guards
     if kind not in _shortcuts:
-        _shortcuts[kind] = (backend_of(x) or Backend).shortcut
+        _shortcuts[kind] = (backend_of(x) or Backend).shortcut(general)
     return _shortcuts[kind]

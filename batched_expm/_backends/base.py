@@ -18,6 +18,7 @@ FLOATS = (*DTYPES, "float16", "bfloat16")
 # `dtype.name` takes longer than a small exponential does.
 _DTYPE_NAMES = {np.dtype(name): name for name in DTYPES}
 _DLPACK_CPU = 1
+Shortcut = Callable[[Task, Array, Any, Any], Arrays | None]
 
 
 def even_share(length: int, most: int) -> int:
@@ -91,12 +92,12 @@ class Backend(Arithmetic):
         return self.xp.empty(shape, dtype=like.dtype, device=self.device)
 
     @staticmethod
-    def shortcut(general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
-        """`general(task, a, t, operand)` on unchecked arguments, if there is a quicker way to it.
+    def shortcut(general: Step) -> Shortcut:
+        """A quicker `general(task, a, t, operand)`, which gives None for the calls it leaves to it.
 
         On a small stack, the checks in `general` take much longer than the exponential.
         """
-        return None
+        return general
 
     def evaluate(self, task: Task, *operands: Array) -> Arrays:
         """Run a task, differentiably where the library differentiates."""

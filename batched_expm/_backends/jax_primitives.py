@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from .._arithmetic import Array, Arrays, Step
 from .._derivatives import Rules
 from .._task import Task
+from .base import Shortcut
 from .jax import JaxBackend
 
 Present = tuple[bool, ...]
@@ -55,12 +56,16 @@ def _compiled(general: Step, task: Task) -> Step:
 
 class PrimitiveBackend(JaxBackend):
     @staticmethod
-    def shortcut(general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+    def shortcut(general: Step) -> Shortcut:
         """Under `jit`, the checks run once for each set of shapes and dtypes."""
-        for x in t, operand:
-            if not (x is None or type(x) is float or isinstance(x, jax.Array)):
-                return None
-        return _compiled(general, task)(a, t, operand)
+
+        def run(task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+            for x in t, operand:
+                if not (x is None or type(x) is float or isinstance(x, jax.Array)):
+                    return None
+            return _compiled(general, task)(a, t, operand)
+
+        return run
 
     def evaluate(self, task: Task, *operands: Array) -> Arrays:
         return _evaluate(task, operands)

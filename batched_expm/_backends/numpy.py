@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arithmetic import Array, Arrays, Step
+from .._arithmetic import Array, Arrays
 from .._kernels import cpu
 from .._task import Task
 from .base import Backend
@@ -26,10 +26,6 @@ class NumpyBackend(Backend):
     def convert(self, x: Any, dtype: str) -> Array:
         x = np.asarray(x, dtype)
         return x if x.flags.aligned else x.copy()
-
-    @staticmethod
-    def shortcut(general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
-        return cpu.run(task, cpu.ALL_THREADS, False, a, t, operand)
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         return cpu.run_checked(task, cpu.ALL_THREADS, operands)

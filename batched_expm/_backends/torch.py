@@ -12,7 +12,7 @@ from torch import get_num_threads
 from .._arithmetic import Array, Arrays, Step
 from .._kernels import cpu, cuda
 from .._task import Task
-from .base import Backend, even_share
+from .base import Backend, Shortcut, even_share
 from .torch_arithmetic import TorchArithmetic
 from .torch_probes import is_plain, is_traced, is_watched
 
@@ -71,8 +71,11 @@ class TorchBackend(TorchArithmetic, Backend):
         return x.contiguous().detach()  # autograd forbids writing to a Function's views
 
     @staticmethod
-    def shortcut(general: Step, task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
-        return None if is_watched() else cpu.run(task, get_num_threads(), False, a, t, operand)
+    def shortcut(general: Step) -> Shortcut:
+        def run(task: Task, a: Array, t: Any, operand: Any) -> Arrays | None:
+            return None if is_watched() else cpu.run(task, a, t, operand, get_num_threads())
+
+        return run
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         kind = self.device.type

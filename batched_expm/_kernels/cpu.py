@@ -75,7 +75,12 @@ def settings(
 
 
 def run(
-    task: Task, threads: int, checked: bool, a: Array, t: Any, operand: Array | None = None
+    task: Task,
+    a: Array,
+    t: Any,
+    operand: Any = None,
+    threads: int = ALL_THREADS,
+    checked: bool = False,
 ) -> Arrays | None:
     """Run a task on NumPy arrays or plain CPU tensors, without a copy; None if they are unfit.
 
@@ -90,5 +95,6 @@ def run(
 
 def run_checked(task: Task, threads: int, operands: Arrays) -> Arrays | str:
     """The results, or why the kernel does not take the task."""
-    found = obstacle(task, operands) or run(task, threads, True, *operands)
+    a, t, operand = (*operands, None)[:3]
+    found = obstacle(task, operands) or run(task, a, t, operand, threads, True)
     return found or "the CPU kernel cannot read these arrays in place"
