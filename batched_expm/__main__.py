@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import expm
-from ._kernels import cpu
+from ._engines import cpu
 
 # For each library, how to make its array and how to read one back.
 _LIBRARIES: dict[str, tuple[Callable[[Any, Any], Any], Callable[[Any], Any]]] = {

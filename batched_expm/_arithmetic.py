@@ -14,6 +14,7 @@ from ._precision import DOUBLE, SINGLE, Precision
 
 Array: TypeAlias = Any
 Arrays: TypeAlias = tuple[Array, ...]
+Shape: TypeAlias = tuple[int, ...]
 Step: TypeAlias = Callable[..., Arrays]
 # Gives a new array: the sum with this index, added to a base unless that is None.
 Sums: TypeAlias = Callable[[int, Array | None], Array]
@@ -178,6 +179,14 @@ class Arithmetic:
         """A view of x with the given batch axes."""
         shape = (*batch, *x.shape[-2:])
         return x if tuple(x.shape) == shape else self.xp.broadcast_to(x, shape)
+
+    def sum_to(self, x: Array, shape: Shape) -> Array:
+        """Sum x over the axes along which a stack of this shape is broadcast to it."""
+        lead = x.ndim - len(shape)
+        axes = [i for i, size in enumerate(x.shape) if i < lead or shape[i - lead] == 1 != size]
+        if not axes:
+            return x
+        return self.xp.reshape(self.xp.sum(x, axis=tuple(axes)), tuple(shape))
 
     def is_complex(self, x: Array) -> bool:
         return bool(x.dtype == self.xp.complex64 or x.dtype == self.xp.complex128)

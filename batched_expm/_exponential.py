@@ -5,11 +5,18 @@ from math import factorial
 from numbers import Integral
 from typing import NamedTuple
 
-from . import _portable
 from ._arithmetic import Array, Arrays, batch_shape
 from ._backends.base import Backend
+from ._engines.portable import screen
 from ._inputs import evaluate, gather
-from ._task import Method, Task, checked_task
+from ._methods import Method
+from ._operations.base import Task
+from ._operations.expm import EXPM, Expm
+from ._operations.expm1 import EXPM1
+from ._operations.phi import PHI, Phi
+from ._options import checked_task
+
+_PLANNED: dict[str, Expm | Phi] = {"expm": EXPM, "phi": PHI}
 
 
 class Plan(NamedTuple):
@@ -56,7 +63,7 @@ def expm(
     >>> be.expm([[0, 1], [0, 0]], [1, 2.5]).tolist()
     [[[1.0, 1.0], [0.0, 1.0]], [[1.0, 2.5], [0.0, 1.0]]]
     """
-    return evaluate(checked_task("expm", method, tol, engine), A, t)[0]
+    return evaluate(checked_task(EXPM, method, tol, engine), A, t)[0]
 
 
 def expm1(
@@ -70,7 +77,7 @@ def expm1(
     >>> be.expm1([[1e-20]])
     array([[1.e-20]])
     """
-    return evaluate(checked_task("expm1", "auto", tol, engine), A, t)[0]
+    return evaluate(checked_task(EXPM1, "auto", tol, engine), A, t)[0]
 
 
 def phi(
@@ -105,11 +112,11 @@ def phi(
     if k < 0:
         raise ValueError(f"k must be at least 0, got {k}")
     k = int(k)
-    task = checked_task("phi" if k else "expm", method, tol, engine, k or 1)
+    task = checked_task(PHI if k else EXPM, method, tol, engine, k or 1)
     if k <= 1:
         return evaluate(task, A, t)[0]
-    inputs = gather(A=A, t=t)
-    (result,) = inputs.backend.evaluate(task, *inputs.operands)
+    inputs = gather(PHI.operands, (A, t))
+    (result,) = inputs.backend.evaluate(task, inputs.operands)
     # k! itself may be out of range where the result is not.
     divisor = factorial(k)
     while divisor >= 2**126:
@@ -121,8 +128,17 @@ def _plan_pages(task: Task, backend: Backend, a: Array, t: Array | None) -> Arra
     batch = batch_shape(a, t)
     if 0 in batch or a.shape[-1] == 0:
         return (backend.xp.zeros((*batch, 1, 1), dtype=a.dtype, device=backend.device),) * 4
-    entries = _portable.scratch_entries(task, a, t)
-    return backend.in_chunks(partial(_portable.plan, task, backend), (a, t), entries)
+
+    def choose(*operands: Array) -> Arrays:
+        zero = backend.xp.zeros(
+            (*batch_shape(*operands), 1, 1), dtype=a.dtype, device=backend.device
+        )
+        choices = _PLANNED[task.operation.name].choices(
+            task, backend, screen(backend, *operands)[1]
+        )
+        return tuple(zero + choice for choice in choices)
+
+    return backend.in_chunks(choose, (a, t), task.operation.scratch_entries(task, (a, t)))
 
 
 def plan(
@@ -158,8 +174,8 @@ def plan(
     """
     if function not in ("expm", "phi"):
         raise ValueError(f"function must be 'expm' or 'phi'; got {function!r}")
-    task = checked_task(function, method, tol, "portable")
-    backend, operands, _ = gather(A=A, t=t)
+    task = checked_task(_PLANNED[function], method, tol, "portable")
+    backend, operands, _ = gather(task.operation.operands, (A, t))
     operands = tuple(x if x is None else backend.detach(x) for x in operands)
     *counts, shift = backend.map_pages(partial(_plan_pages, task), operands, [(1, 1)] * 4)
     integer = "int64" if backend.has_float64() else "int32"

@@ -8,24 +8,23 @@ from ._arithmetic import Array, Arrays, batch_shape
 from ._backends import backend_of, shortcut_for
 from ._backends.base import FLOATS, Backend
 from ._backends.numpy import NUMPY
-from ._task import Task
+from ._operations.base import Operand, Task
 
 _HALVES = (["float16"], ["bfloat16"])
-_TIMES = ("t", "dt")
 _NUMBERS = (int, float, complex)
-_NAMES = {"hold": ("A", "dt", "B"), "noise": ("A", "dt", "Q"), "frechet": ("A", "t", "E")}
 
 
 class _Value:
     """One argument. A weak one, such as a Python number or a list, yields to arrays' precision."""
 
-    def __init__(self, name: str, data: Any, dtype: str, weak: bool) -> None:
-        self.name, self.data, self.dtype, self.weak = name, data, dtype, weak
+    def __init__(self, operand: Operand, data: Any, dtype: str, weak: bool) -> None:
+        self.operand, self.data, self.dtype, self.weak = operand, data, dtype, weak
+        self.name = operand.name
         self.shape = () if isinstance(data, _NUMBERS) else tuple(data.shape)
 
 
 class Inputs(NamedTuple):
-    """Operands in the working dtype, with a time as a stack of 1 x 1 pages."""
+    """Operands in the working dtype, each a stack of pages."""
 
     backend: Backend
     operands: Arrays
@@ -50,10 +49,11 @@ def _as_numpy(name: str, data: Any) -> Array:
         ) from error
 
 
-def _admit(name: str, data: Any, backend: Backend, is_native: bool) -> _Value:
+def _admit(operand: Operand, data: Any, backend: Backend, is_native: bool) -> _Value:
+    name = operand.name
     if isinstance(data, _NUMBERS):
         kind = "float64" if isinstance(data, float) else "int64"
-        return _Value(name, data, "complex128" if isinstance(data, complex) else kind, True)
+        return _Value(operand, data, "complex128" if isinstance(data, complex) else kind, True)
     if is_native:
         dtype, weak = backend.describe(name, data)
     else:
@@ -65,7 +65,7 @@ def _admit(name: str, data: Any, backend: Backend, is_native: bool) -> _Value:
             f"{name} has dtype {data.dtype}, which is not supported; "
             "convert it to float32, float64, complex64 or complex128"
         )
-    return _Value(name, data, dtype, weak)
+    return _Value(operand, data, dtype, weak)
 
 
 def _common_backend(backends: dict[str, Backend]) -> Backend:
@@ -101,22 +101,24 @@ def _common_dtype(values: list[_Value], backend: Backend) -> tuple[str, str | No
 
 
 def _check_shapes(values: list[_Value]) -> None:
-    a = values[0].shape
+    """Each axis letter must stand for one length throughout."""
+    first, a = values[0].name, values[0].shape
     if len(a) < 2 or a[-1] != a[-2]:
-        raise ValueError(f"A must be square or a stack (..., n, n) of square pages; got shape {a}")
-    n = a[-1]
+        raise ValueError(
+            f"{first} must be square or a stack (..., n, n) of square pages; got shape {a}"
+        )
+    sizes = {"n": a[-1]}
     for value in values[1:]:
-        name, shape = value.name, value.shape
-        if name in _TIMES or (name == "D" and not shape):
-            continue
-        rows, columns = {"B": (n, "r"), "C": ("p", n)}.get(name, (n, n))
-        if name == "D":
-            rows, columns = values[-2].shape[-2], values[-3].shape[-1]
-        if len(shape) < 2 or rows not in ("p", shape[-2]) or columns not in ("r", shape[-1]):
+        axes, shape = value.operand.axes, value.shape
+        lengths = shape[len(shape) - len(axes) :]
+        pairs = list(zip(axes, lengths, strict=False))
+        if len(shape) < len(axes) or any(sizes.get(x, size) != size for x, size in pairs):
+            wanted = ", ".join([str(sizes.get(letter, letter)) for letter in axes])
             raise ValueError(
-                f"{name} must have shape (..., {rows}, {columns}) to go with A of shape {a}; "
+                f"{value.name} must have shape (..., {wanted}) to go with {first} of shape {a}; "
                 f"got shape {shape}"
             )
+        sizes.update(pairs)
 
 
 def _check_broadcast(values: list[_Value], stacks: list[Array]) -> None:
@@ -131,36 +133,40 @@ def _check_broadcast(values: list[_Value], stacks: list[Array]) -> None:
                 )
 
 
-def gather(**arguments: Any) -> Inputs:
-    """Check and convert arguments, named as users know them. A comes first, and the time second."""
-    given = [(name, data) for name, data in arguments.items() if data is not None or name != "t"]
-    found = [(name, backend_of(data)) for name, data in given]
+def _as_pages(value: _Value, backend: Backend, dtype: str) -> Array:
+    operand = value.operand
+    if operand.real and value.dtype.startswith("complex"):
+        raise TypeError(
+            f"{value.name} must be real, got dtype {value.dtype}; expm takes a complex t"
+        )
+    stack = backend.convert(value.data, dtype)
+    return stack if operand.axes else stack[..., None, None]
+
+
+def gather(operands: tuple[Operand, ...], arguments: Arrays) -> Inputs:
+    """Check and convert the arguments, one for each operand. The first is the square matrix."""
+    pairs = list(zip(operands, arguments, strict=True))
+    there = [data is not None or not operand.optional for operand, data in pairs]
+    given = [pair for pair, present in zip(pairs, there, strict=True) if present]
+    found = [(operand.name, backend_of(data)) for operand, data in given]
     natives = {name: backend for name, backend in found if backend is not None}
     backend = _common_backend(natives)
-    values = [_admit(name, data, backend, name in natives) for name, data in given]
+    values = [_admit(operand, data, backend, operand.name in natives) for operand, data in given]
     _check_shapes(values)
     dtype, half = _common_dtype(values, backend)
-    stacks = []
-    for value in values:
-        if value.name == "dt" and value.dtype.startswith("complex"):
-            raise TypeError(f"dt must be real, got dtype {value.dtype}; expm takes a complex t")
-        stack = backend.convert(value.data, dtype)
-        stacks.append(stack[..., None, None] if value.name in _TIMES or not value.shape else stack)
+    stacks = [_as_pages(value, backend, dtype) for value in values]
     if sum([stack.ndim > 2 for stack in stacks]) > 1:
         _check_broadcast(values, stacks)
-    if len(given) < len(arguments):
-        stacks.insert(1, None)
-    return Inputs(backend, tuple(stacks), half)
+    return Inputs(backend, tuple([stacks.pop(0) if present else None for present in there]), half)
 
 
-def _gather_and_evaluate(task: Task, *arguments: Any) -> Arrays:
-    names = _NAMES.get(task.kind, ("A", "t"))
-    inputs = gather(**{name: arguments[i] for i, name in enumerate(names)})
-    results = inputs.backend.evaluate(task, *inputs.operands)
+def _gather_and_evaluate(task: Task, arguments: Arrays) -> Arrays:
+    inputs = gather(task.operation.operands, arguments)
+    results = inputs.backend.evaluate(task, inputs.operands)
     return results if inputs.half is None else tuple([inputs.finish(x) for x in results])
 
 
-def evaluate(task: Task, a: Any, t: Any, operand: Any = None) -> Arrays:
+def evaluate(task: Task, *arguments: Any) -> Arrays:
     """Run a task on arguments as the user gave them."""
-    found = shortcut_for(a, _gather_and_evaluate)(task, a, t, operand)
-    return found or _gather_and_evaluate(task, a, t, operand)
+    found = shortcut_for(arguments[0], gather, _gather_and_evaluate)(task, arguments)
+    return found or _gather_and_evaluate(task, arguments)

@@ -7,10 +7,15 @@ from typing import NamedTuple
 from ._arithmetic import Array, Arrays, batch_shape
 from ._backends.base import Backend
 from ._backends.numpy import NUMPY
+from ._engines.portable import screen
 from ._inputs import evaluate, gather
+from ._methods import Method
 from ._methods.settings import check_real
-from ._portable import screen
-from ._task import Method, Task, checked_task
+from ._operations.base import Operand
+from ._operations.expm import EXPM
+from ._operations.hold import HOLD
+from ._operations.noise import NOISE
+from ._options import checked_task
 
 # The weight that each named bilinear transform gives to the end of a step.
 _ALPHAS = {"bilinear": 0.5, "tustin": 0.5, "euler": 0.0, "forward_diff": 0.0, "backward_diff": 1.0}
@@ -61,7 +66,7 @@ def discretize(
     array([[0.125],
            [0.5  ]])
     """
-    task = checked_task("hold", method, tol, engine)
+    task = checked_task(HOLD, method, tol, engine)
     return SampledInput(*evaluate(task, A, dt, B))
 
 
@@ -89,7 +94,7 @@ def discretize_noise(
     array([[9. , 4.5],
            [4.5, 3. ]])
     """
-    task = checked_task("noise", "auto", tol, engine)
+    task = checked_task(NOISE, "auto", tol, engine)
     return SampledNoise(*evaluate(task, A, dt, Q))
 
 
@@ -109,7 +114,8 @@ def _first_order_hold(ops: Backend, a: Array, dt: Array, b: Array, c: Array, d: 
     """Bd = dt phi_1^2 B and Dd = D + dt C phi_2 B, from one hold with integrators added."""
     n, identity = a.shape[-1], ops.eye(a)
     system = ops.block([dt * a, identity], [0 * identity, 0 * identity])
-    e, y = ops.evaluate(Task("hold"), system, None, ops.block([ops.xp.zeros_like(b)], [dt * b]))
+    inputs = ops.block([ops.xp.zeros_like(b)], [dt * b])
+    e, y = ops.evaluate(HOLD.default_task, (system, ops.xp.ones_like(dt), inputs))
     phi_1 = e[..., :n, n:]
     bd = ops.matmul(phi_1, ops.matmul(phi_1, dt * b))
     return e[..., :n, :n], bd, c, d + ops.matmul(c, y[..., :n, :])
@@ -130,12 +136,12 @@ def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array
     elif method == "impulse":
         direct = _has_feedthrough(backend, d)
         spoiled = direct if spoiled is None else spoiled | direct
-        (ad,) = backend.evaluate(Task("expm"), a, dt)
+        (ad,) = backend.evaluate(EXPM.default_task, (a, dt))
         results = ad, product(ad, b) * dt, c, product(c, b) * dt
     elif method == "foh":
         results = _first_order_hold(backend, a, dt, b, c, d)
     else:
-        results = *backend.evaluate(Task("hold"), a, dt, b), c, d
+        results = *backend.evaluate(HOLD.default_task, (a, dt, b)), c, d
     # One product spoils the bad pages, spreads C and D over the batch and copies them.
     factor = xp.ones((*batch, 1, 1), dtype=a.dtype, device=backend.device)
     factor = factor if spoiled is None else backend.spoil(spoiled, factor)
@@ -190,7 +196,9 @@ def cont2discrete(
         if alpha is None or not 0 <= alpha <= 1:
             raise ValueError(f"method='gbt' needs an alpha from 0 to 1, got {alpha}")
         alpha = float(alpha)
-    inputs = gather(A=system[0], dt=dt, B=system[1], C=system[2], D=system[3])
+    is_scalar = not (isinstance(system[3], (list, tuple)) or getattr(system[3], "shape", ()))
+    operands = (*HOLD.operands, Operand("C", "pn"), Operand("D", "" if is_scalar else "pr"))
+    inputs = gather(operands, (system[0], dt, *system[1:]))
     backend = inputs.backend
     d = backend.peek(inputs.operands[4]) if method == "impulse" else None
     if d is not None and _has_feedthrough(NUMPY, d).any():

@@ -7,10 +7,12 @@ import numpy as np
 
 from ._arithmetic import Array, Arrays
 from ._backends.base import Backend
+from ._engines.portable import screen
 from ._inputs import evaluate, gather
 from ._methods.scaling import norm_frobenius
-from ._portable import screen
-from ._task import Task, checked_task
+from ._operations.base import MATRIX
+from ._operations.frechet import FRECHET
+from ._options import checked_task
 
 _EXACT_UP_TO = 16
 _POWER_STEPS = 20
@@ -38,7 +40,7 @@ def expm_frechet(A: Array, E: Array, *, tol: float | None = None, engine: str = 
     array([[0., 1.],
            [0., 2.]])
     """
-    task = checked_task("frechet", "auto", tol, engine)
+    task = checked_task(FRECHET, "auto", tol, engine)
     return Frechet(*evaluate(task, A, None, E))
 
 
@@ -46,7 +48,7 @@ def _exact_norm(backend: Backend, a: Array) -> Array:
     """The 2-norm of L(A, .) over |exp(A)|, from its n^2 x n^2 matrix."""
     xp, n = backend.xp, a.shape[-1]
     basis = xp.reshape(xp.eye(n * n, dtype=a.dtype, device=backend.device), (n * n, n, n))
-    e, columns = backend.evaluate(Task("frechet"), a[..., None, :, :], None, basis)
+    e, columns = backend.evaluate(FRECHET.default_task, (a[..., None, :, :], None, basis))
     size = norm_frobenius(backend, e[..., 0, :, :])
     spoiled, (matrix,) = screen(backend, xp.reshape(columns, (*a.shape[:-2], n * n, n * n)) / size)
     norm = xp.linalg.svdvals(matrix)[..., None, :1]
@@ -58,7 +60,7 @@ def _estimated_norm(backend: Backend, a: Array) -> Array:
     ops = backend if backend.on_host else backend.steady()
 
     def half_step(z: Array) -> Arrays:
-        e, image = ops.evaluate(Task("frechet"), a, None, z / norm_frobenius(ops, z))
+        e, image = ops.evaluate(FRECHET.default_task, (a, None, z / norm_frobenius(ops, z)))
         return (ops.adjoint(image) / norm_frobenius(ops, e),)
 
     start = ops.table(np.random.default_rng(0).standard_normal(a.shape[-2:]), a)
@@ -98,6 +100,6 @@ def expm_cond(A: Array) -> Array:
     >>> be.expm_cond([[[-3.0]], [[0.5]]]).round(12)
     array([3. , 0.5])
     """
-    inputs = gather(A=A)
+    inputs = gather((MATRIX,), (A,))
     (result,) = inputs.backend.map_pages(_condition_pages, inputs.operands, [(1, 1)])
     return inputs.finish(inputs.backend.real(result)[..., 0, 0])

@@ -1,4 +1,4 @@
-"""Derive every table and write batched_expm/_tables.py: python bench/calibrate.py [--plot FILE].
+"""Derive every table and write _methods/tables.py: python bench/calibrate.py [--plot FILE].
 
 The kernels get their numbers from that file too, through `recipe_for`.
 """
@@ -19,7 +19,7 @@ from batched_expm._methods.thresholds import threshold
 from batched_expm._precision import DOUBLE, SINGLE
 
 PRECISIONS = (SINGLE, DOUBLE)
-TARGET = Path(__file__).parents[1] / "batched_expm" / "_tables.py"
+TARGET = Path(__file__).parents[1] / "batched_expm" / "_methods" / "tables.py"
 # A Taylor series at -x cancels by a factor of exp(2x); beyond this x it shows in the error.
 LARGEST_ARGUMENT = 2
 

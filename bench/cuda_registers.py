@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cupy.cuda import nvrtc
 
-from batched_expm._kernels import cuda
+from batched_expm._engines import cuda
 
 # What cupy.RawKernel adds to the launcher's options.
 CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")

@@ -4,9 +4,7 @@ project(batched_expm LANGUAGES NONE)
 option(BATCHED_EXPM_CHECKED "Build under the address and undefined-behaviour sanitizers" OFF)
 
 # The CUDA kernel is compiled on the user's machine at first use, so it ships as source.
-install(
-  FILES cuda.cu companions.h elementary.h exponential.h lane_space.h number.h pipeline.h product.h recipe.h
-  DESTINATION batched_expm/_kernels/source)
+install(DIRECTORY algorithm cuda spaces DESTINATION batched_expm/_engines/source)
 
 include(CheckLanguage)
 if(CMAKE_CXX_COMPILER AND NOT EXISTS "${CMAKE_CXX_COMPILER}")
@@ -15,7 +13,7 @@ endif()
 check_language(CXX)
 if(CMAKE_CXX_COMPILER)
   enable_language(CXX)
-  find_package(Python COMPONENTS Interpreter Development.SABIModule NumPy)
+  find_package(Python COMPONENTS Interpreter Development.SABIModule)
 endif()
 if(WIN32 OR NOT Python_FOUND OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang"
    OR CMAKE_CXX_COMPILER_VERSION VERSION_LESS 9)
@@ -24,6 +22,7 @@ if(WIN32 OR NOT Python_FOUND OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang"
   return()
 endif()
 
+include_directories(.)
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
@@ -41,14 +40,11 @@ include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" BE_X86)
 if(BE_X86)
   list(APPEND builds avx2 avx512)
-  list(APPEND baseline_flags -DBE_QUICK_BUILD)  # as it serves only processors without AVX2
   add_compile_definitions(BE_X86)
 endif()
 if(BATCHED_EXPM_CHECKED)
   add_compile_definitions(BE_CHECKED BE_QUICK_BUILD)
-  # Traps in place of reports, and no poisoning of each temporary, halve the time to build.
-  add_compile_options(-Og -fsanitize=address,undefined -fsanitize-undefined-trap-on-error
-                      -fno-sanitize-address-use-after-scope)
+  add_compile_options(-Og -fsanitize=address,undefined -fno-sanitize-recover=undefined)
   add_link_options(-fsanitize=address,undefined)
 else()
   list(APPEND avx512_flags -mavx512f -mavx512dq -mavx512vl)
@@ -56,15 +52,14 @@ endif()
 
 # The module stands outside the package, so that a checkout which shadows the package still finds it.
 python_add_library(_batched_expm_cpu MODULE USE_SABI 3.11 WITH_SOABI
-                   module.cpp xla.cpp launch.cpp driver.cpp pool.cpp)
-target_include_directories(_batched_expm_cpu SYSTEM PRIVATE ${Python_NumPy_INCLUDE_DIRS})
+                   bindings/python.cpp bindings/xla.cpp cpu/launch.cpp cpu/driver.cpp cpu/pool.cpp)
 find_package(Threads REQUIRED)
 target_link_libraries(_batched_expm_cpu PRIVATE Threads::Threads)
 foreach(build IN LISTS builds)
   foreach(real float double)
     foreach(parts 1 2)
       set(worker ${build}_${real}_${parts})
-      add_library(${worker} OBJECT worker.cpp)
+      add_library(${worker} OBJECT cpu/worker.cpp)
       target_compile_options(${worker} PRIVATE ${${build}_flags})
       target_compile_definitions(${worker} PRIVATE BE_WORKER=${worker} BE_REAL=${real} BE_PARTS=${parts})
       target_link_libraries(_batched_expm_cpu PRIVATE ${worker})

@@ -1,27 +1,11 @@
-// Compiles only if kernels/xla.h and dlpack.h agree with the headers that jaxlib and PyTorch ship.
-#include "ATen/dlpack.h"
-#include "dlpack.h"
-#include "xla.h"
+// Compiles only if kernels/bindings/xla.h agrees with the header that jaxlib ships.
+#include "bindings/xla.h"
 #include "xla/ffi/api/c_api.h"
 
 #define MATCH(Ours, ours, Theirs, theirs)                          \
   static_assert(offsetof(Ours, ours) == offsetof(Theirs, theirs)); \
   static_assert(sizeof(Ours::ours) == sizeof(Theirs::theirs))
 #define SAME(Ours, ours, Theirs, theirs) MATCH(xla::Ours, ours, XLA_FFI_##Theirs, theirs)
-
-static_assert(dlpack::major_version == DLPACK_MAJOR_VERSION);
-static_assert(dlpack::real_code == kDLFloat && dlpack::complex_code == kDLComplex);
-static_assert(sizeof(dlpack::View) == sizeof(DLTensor));
-
-MATCH(dlpack::View, data, DLTensor, data);
-MATCH(dlpack::View, rank, DLTensor, ndim);
-MATCH(dlpack::View, code, DLTensor, dtype.code);
-MATCH(dlpack::View, bits, DLTensor, dtype.bits);
-MATCH(dlpack::View, shape, DLTensor, shape);
-MATCH(dlpack::View, stride, DLTensor, strides);
-MATCH(dlpack::View, byte_offset, DLTensor, byte_offset);
-MATCH(dlpack::Exchange, major, DLPackExchangeAPI, header.version.major);
-MATCH(dlpack::Exchange, view, DLPackExchangeAPI, dltensor_from_py_object_no_sync);
 
 static_assert(xla::major_version == XLA_FFI_API_MAJOR && xla::minor_version <= XLA_FFI_API_MINOR);
 static_assert(xla::query_type == XLA_FFI_Extension_Metadata);

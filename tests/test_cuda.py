@@ -11,8 +11,9 @@ import reference
 from helpers import DTYPES, assert_close, operands
 
 from batched_expm._backends.numpy import NUMPY, NumpyBackend
-from batched_expm._kernels import cuda
-from batched_expm._task import Task
+from batched_expm._engines import cuda
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
 
 pytestmark = pytest.mark.nvrtc
 
@@ -25,13 +26,12 @@ VARIANTS = [
 TARGETS = [(variant, architecture) for variant in VARIANTS for architecture in (80, 90)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS, ids=lambda x: "-".join(map(str, (*x[0], x[1]))))
 def test_compiles(target):
     from cuda_registers import compile_variant
 
-    # The orders above 4 run the same code and are slow to optimise, so only a sample of them is.
-    optimised = target[0].n <= 4 or TARGETS.index(target) % 7 == 3
-    compiled = compile_variant(*target, *[] if optimised else ["--Ofast-compile=max"])
+    compiled = compile_variant(*target)
     assert cuda.ENTRY.encode() in compiled.cubin
     assert "warning" not in compiled.log
     assert compiled.shared_bytes <= 48 * 2**10
@@ -102,11 +102,11 @@ def test_host_build(device, variant):
     given = [a, t.astype(variant.dtype)[:, None, None]]
     if variant.kind not in ("expm", "expm1"):
         given.append(matrices.gaussian((variant.columns, variant.n), variant.dtype).T[::-1])
-    found = device.compute(Task(variant.kind, engine="kernel"), *given)
+    found = device.compute(Task(OPERATIONS[variant.kind], engine="kernel"), tuple(given))
     assert device.launches == [2, 3]  # the check on first use, and then one launch
     assert all((guard == 7).all() for guard in device.guards)
     assert all(np.isnan(x[1]).all() for x in found)
-    expected = NUMPY.compute(Task(variant.kind, engine="portable"), *given)
+    expected = NUMPY.compute(Task(OPERATIONS[variant.kind], engine="portable"), tuple(given))
     assert_close([x[2:] for x in found], tuple(x[2:] for x in expected), 100)
     for i in 0, variant.block, pages - 1:
         assert_close(found[-1][i], TRUTHS[variant.kind](a[i], float(t[i]), *given[2:]), 60)
@@ -115,9 +115,9 @@ def test_host_build(device, variant):
 def test_host_build_broadcasts(device):
     a, b = matrices.gaussian((3, 1, 1, 2, 2)), matrices.gaussian((5, 2, 1))
     t = np.linspace(0, 2, 40).reshape(8, 5, 1, 1)[::-1]
-    task = Task("hold", engine="kernel")
+    task = Task(OPERATIONS["hold"], engine="kernel")
     for given in (a, t, b), (a[0, 0, 0], t[0, 0], b[0]):
-        assert_close(device.compute(task, *given), NUMPY.compute(task, *given), 20)
+        assert_close(device.compute(task, given), NUMPY.compute(task, given), 20)
 
 
 @pytest.mark.parametrize("fault", ["compiler", "results"])
@@ -129,15 +129,19 @@ def test_a_faulty_kernel_warns_once_and_falls_back(device, monkeypatch, fault):
 
     monkeypatch.setattr(device, "compile", compile_badly)
     with pytest.warns(RuntimeWarning, match="no compiler|differ") as warnings:
-        found = [device.compute(Task("expm"), np.eye(n), None)[0][0, 0] for n in (2, 2, 3)]
+        found = [
+            device.compute(Task(OPERATIONS["expm"]), (np.eye(n), None))[0][0, 0] for n in (2, 2, 3)
+        ]
     assert len(warnings) == 1
     assert found == pytest.approx([np.e] * 3)
     with pytest.raises(ValueError, match=r"no kernel.*failed"):
-        device.compute(Task("expm", engine="kernel"), np.eye(2), None)
+        device.compute(Task(OPERATIONS["expm"], engine="kernel"), (np.eye(2), None))
 
 
 def test_other_sizes_take_the_portable_engine(device):
-    assert_close(device.compute(Task("expm"), np.eye(9), None)[0], np.e * np.eye(9), 4)
+    assert_close(
+        device.compute(Task(OPERATIONS["expm"]), (np.eye(9), None))[0], np.e * np.eye(9), 4
+    )
     assert not device.launches
     with pytest.raises(ValueError, match="1 to 8"):
-        device.compute(Task("expm", engine="kernel"), np.eye(9), None)
+        device.compute(Task(OPERATIONS["expm"], engine="kernel"), (np.eye(9), None))

@@ -11,9 +11,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import batched_expm as be
 from batched_expm._backends.numpy import NumpyBackend
-from batched_expm._backends.torch import TorchBackend
-from batched_expm._backends.torch_arithmetic import _lowers_float32
-from batched_expm._task import Task
+from batched_expm._backends.torch.arithmetic import _lowers_float32
+from batched_expm._backends.torch.backend import TorchBackend
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
 
 CALLS = DIFFERENTIABLE | {
     str(method): lambda a, m, t, method=method: be.expm(a, t, method=method)
@@ -117,7 +118,7 @@ def test_lowered_torch_precision_is_avoided_and_left_alone(setting, dtype):
     torch.set_float32_matmul_precision(setting)
     try:
         with Products() as products:
-            (found,) = backend.compute(Task("expm", engine="portable"), a, None)
+            (found,) = backend.compute(Task(OPERATIONS["expm"], engine="portable"), (a, None))
         assert _lowers_float32("cuda") == (setting != "highest")
         assert torch.get_float32_matmul_precision() == setting
     finally:

@@ -80,7 +80,7 @@ def test_compiled_code_calls_the_kernel_without_python_or_copies():
 def test_a_refused_kernel_leaves_the_portable_engine():
     in_new_process("""
         import jax, pytest
-        from batched_expm._kernels import cpu
+        from batched_expm._engines import cpu
 
         a = jax.numpy.ones((1, 1))
         cpu.extension.xla_handler = lambda: "no handler"

@@ -7,8 +7,7 @@ from helpers import DTYPES, TASKS, assert_close, operands
 from numpy.testing import assert_array_equal
 
 import batched_expm as be
-from batched_expm._kernels import cpu
-from batched_expm._task import Task
+from batched_expm._engines import cpu
 
 # Each fixed order, both sides of each change of space, and each remainder of a vector's width.
 ORDERS = [1, 2, 3, 4, 5, 7, 8, 9, 11, 13, 15, 16, 17, 22, 35]
@@ -86,15 +85,11 @@ def test_ragged_ends_and_strides(n):
     assert_array_equal(be.expm(np.asfortranarray(a)[::-2], engine="kernel"), whole[::-2])
 
 
-def test_arguments_that_the_extension_must_turn_down():
+def test_unaligned_arrays_and_the_most_axes():
     a = matrices.stack(3, 2)
     unaligned = np.frombuffer(b"\0" + a.tobytes(), offset=1).reshape(a.shape)
-    unfit = [a[0, 0], np.ones(()), a[:2], a.astype("float32"), a[:, :1], unaligned, None, [[1]]]
-    for x in unfit:
-        assert cpu.run(Task("hold"), a, 0.5, x) is None
-    for t in a[:2, 0, 0], 10**400, "1", None:
-        assert cpu.run(Task("hold"), a, t, a) is None
-    assert cpu.run(Task("expm"), a[:1], np.ones((1,) * 62))[0].ndim == 64
+    assert_array_equal(be.expm(unaligned, engine="kernel"), be.expm(a, engine="kernel"))
+    assert be.expm(a[:1], np.ones((1,) * 62), engine="kernel").ndim == 64
 
 
 def test_threads_change_no_bit():

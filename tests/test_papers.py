@@ -143,7 +143,7 @@ def test_sastre_bounds_for_b1_to_b5():
 @pytest.mark.parametrize("k", range(10))
 def test_sastre_orders_take_k_products(k):
     order = sastre.ORDERS[k]
-    a = 0.99 * be._tables.THRESHOLDS["mixed"]["float64"][order] * ROTATION
+    a = 0.99 * be._methods.tables.THRESHOLDS["mixed"]["float64"][order] * ROTATION
     for top in order, 30:
         method = be.Sastre(max_order=top)
         assert be.plan(a, method=method)[:3] == (order, 0, k)

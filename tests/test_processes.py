@@ -14,7 +14,7 @@ from helpers import in_new_process
 from numpy.testing import assert_array_equal
 
 import batched_expm as be
-from batched_expm._kernels import cpu
+from batched_expm._engines import cpu
 
 
 @pytest.fixture
@@ -35,14 +35,15 @@ def kernel_calls(monkeypatch):
 def test_the_kernel_runs_on_the_callers_memory(kernel_calls, convert, t):
     a = convert(matrices.stack(50, 3)).mT
     result = be.expm(a, t)
-    given, returned = kernel_calls[-1]
-    assert given[1] is a
-    assert returned[0] is result
+    (*_, read, _, written), done = kernel_calls[-1]
+    assert done
+    for view, x in (read, a), (written, result):
+        assert view is x if convert is np.array else view[0] == x.data_ptr()
 
 
 def test_our_copies_of_binary_interfaces_agree_with_the_frameworks_headers():
     here = Path(__file__).parent
-    folders = here.parent / "kernels", jax.ffi.include_dir(), Path(torch.__path__[0], "include")
+    folders = here.parent / "kernels", jax.ffi.include_dir()
     command = ["c++", "-std=c++17", "-fsyntax-only", *(f"-I{x}" for x in folders)]
     done = subprocess.run([*command, here / "layouts.cpp"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -13,8 +13,10 @@ from numpy.testing import assert_array_equal
 import batched_expm as be
 from batched_expm import _inputs
 from batched_expm._backends import shortcut_for
-from batched_expm._kernels.packing import KINDS
-from batched_expm._task import Task
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
+
+KINDS = ["expm", "expm1", "frechet", "phi", "hold", "noise"]
 
 
 @st.composite
@@ -30,14 +32,15 @@ def calls(draw):
 
     dtype, n = draw(st.sampled_from(DTYPES)), draw(st.integers(0, 3))
     t = draw(st.sampled_from([None, 0.3, -2, True, 0.5j, np.float64(0.7), *["array"] * 3]))
-    task = Task(draw(st.sampled_from(list(KINDS))))
-    t = None if task.kind == "frechet" else array() if isinstance(t, str) else t
-    operand = array(mostly(n, 1), mostly(n, 0, 5)) if task.kind in _inputs._NAMES else None
-    return task, array(n, mostly(n, 2)), t, operand
+    task = Task(OPERATIONS[draw(st.sampled_from(KINDS))])
+    t = None if task.operation.name == "frechet" else array() if isinstance(t, str) else t
+    others = [array(mostly(n, 1), mostly(n, 0, 5)) for _ in task.operation.operands[2:]]
+    return task, array(n, mostly(n, 2)), t, *others
 
 
-def shortcut(task, a, t, operand):
-    return shortcut_for(a, _inputs._gather_and_evaluate)(task, a, t, operand)
+def shortcut(task, *arguments):
+    run = shortcut_for(arguments[0], _inputs.gather, _inputs._gather_and_evaluate)
+    return run(task, arguments[: len(task.operation.operands)])
 
 
 def outcome(function, *arguments):
@@ -50,7 +53,7 @@ def outcome(function, *arguments):
 def check(convert, task, *arguments):
     arguments = [convert(x) if isinstance(x, np.ndarray) else x for x in arguments]
     found = outcome(_inputs.evaluate, task, *arguments)
-    for x, y in zip(found, outcome(_inputs._gather_and_evaluate, task, *arguments), strict=True):
+    for x, y in zip(found, outcome(_inputs._gather_and_evaluate, task, arguments), strict=True):
         assert_array_equal(x, y, strict=True)
 
 
@@ -68,11 +71,10 @@ def test_same_bits_or_same_error_in_jax(call):
 
 @pytest.mark.parametrize("convert", [np.asarray, torch.tensor])
 @pytest.mark.parametrize("kind", KINDS)
-def test_plain_calls_take_them(convert, kind, monkeypatch):
-    monkeypatch.setattr(_inputs, "gather", None)
+def test_plain_calls_take_them(convert, kind):
     a = convert(matrices.stack(3, 2))
     for t in 0.5, a[:, 0, 0]:
-        assert shortcut(Task(kind), a, t, a)[0].shape == a.shape
+        assert shortcut(Task(OPERATIONS[kind]), a, t, a)[0].shape == a.shape
 
 
 # Tensors whose memory does not tell the whole story.
@@ -94,16 +96,16 @@ def test_other_tensors_do_not(disguise, place):
     a = torch.tensor(matrices.stack(2, 2))
     odd = DISGUISES[disguise](a)
     arguments = [a.to(odd.dtype)] * 3
-    assert shortcut(Task("frechet"), *arguments)
+    assert shortcut(Task(OPERATIONS["frechet"]), *arguments)
     arguments[place] = odd
-    assert shortcut(Task("frechet"), *arguments) is None
+    assert shortcut(Task(OPERATIONS["frechet"]), *arguments) is None
 
 
 def test_parameters_take_them_only_without_gradients():
     a = torch.nn.Parameter(torch.eye(2))
     with torch.no_grad():
-        assert shortcut(Task("expm"), a, None, None)
-    assert shortcut(Task("expm"), a, None, None) is None
+        assert shortcut(Task(OPERATIONS["expm"]), a, None, None)
+    assert shortcut(Task(OPERATIONS["expm"]), a, None, None) is None
 
 
 def test_freed_storage_is_not_read():

@@ -10,17 +10,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from batched_expm import _tables
+from batched_expm._methods import tables
 from batched_expm._methods.thresholds import backward_series, series_degree, threshold
 
 
 def test_exact_tables_are_current():
     for name, table in calibrate.exact_tables().items():
-        assert getattr(_tables, name) == table, name
+        assert getattr(tables, name) == table, name
 
 
 def test_measured_table_is_current():
-    assert calibrate.measured_table() == _tables.KALLSTROM
+    assert calibrate.measured_table() == tables.KALLSTROM
 
 
 @pytest.mark.parametrize("function", ["exp", "psi"])
@@ -30,10 +30,10 @@ def test_the_experiment_finds_kallstroms_values_in_his_arithmetic(function):
     assert 2.5e-7 <= found.eps <= 1e-6
 
 
-@pytest.mark.parametrize("degree", _tables.SCHEMES)
+@pytest.mark.parametrize("degree", tables.SCHEMES)
 def test_schemes_expand_to_the_taylor_series(degree):
     """In exact arithmetic, from the float64 coefficients."""
-    _, powers, g, rows = _tables.SCHEMES[degree]
+    _, powers, g, rows = tables.SCHEMES[degree]
     assert not np.array(rows)[:, powers:].any()
     assert rows[0][3] == rows[4][0] == 0  # the kernel leaves these out
 
@@ -53,13 +53,13 @@ def test_sastre_table_1():
         *(1.137689245787824e-1, 3.280542018037257e-1, 7.912740176600240e-1, 1.438252596804337),
         *(2.428582524442827, 3.539666348743690),
     ]
-    assert_allclose(list(_tables.THRESHOLDS["mixed"]["float64"].values()), printed, rtol=1e-15)
+    assert_allclose(list(tables.THRESHOLDS["mixed"]["float64"].values()), printed, rtol=1e-15)
     c = np.array(backward_series(4)[:5])
     assert_allclose(c / c[1], [-6 / 5, 1, -3 / 7, 1 / 8, -1 / 36])
 
 
 def test_thresholds_of_bader_blanes_and_casas():
-    found = [list(column.values()) for column in _tables.THRESHOLDS["relative"].values()]
+    found = [list(column.values()) for column in tables.THRESHOLDS["relative"].values()]
     printed = [[0.05117, 0.5801, 1.4617, 3.0101], [0.0003397, 0.04991, 0.2996, 1.0909]]
     assert_allclose(found, printed, rtol=1e-4)
 

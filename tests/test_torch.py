@@ -8,8 +8,9 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import batched_expm as be
-from batched_expm._backends import torch_autograd
-from batched_expm._task import Task
+from batched_expm._backends.torch import operators
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 ALL = (0, 1, 2)
@@ -149,8 +150,8 @@ def test_opcheck(engine, kind):
     a, m, t = tensors()
     stacks = (a.T, t[:, None, None], *[m] * (kind not in ("expm", "phi")))
     leaves = tuple(x.requires_grad_() for x in stacks)
-    arguments = torch_autograd._pack(Task(kind, engine=engine), leaves)
-    assert set(torch.library.opcheck(torch_autograd.operator, arguments).values()) == {"SUCCESS"}
+    arguments = operators.pack(Task(OPERATIONS[kind], engine=engine), leaves)
+    assert set(torch.library.opcheck(operators.OPERATORS[kind], arguments).values()) == {"SUCCESS"}
 
 
 def test_autocast_lowers_nothing(function):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arithmetic import Step
-from .._kernels import cpu
-from .base import Backend, Shortcut
+from .base import Backend
+from .numpy import NUMPY
+from .shortcut import General, Shortcut
 
 _PLAIN = (np.ndarray, float, int, complex, np.generic, list, tuple, range)
 _JAX = (("jax", "Array"), ("jax.core", "Tracer"), ("jax.experimental.sparse", "JAXSparse"))
@@ -24,7 +24,7 @@ def _class(module: str, name: str) -> Any:
 def _finder(x: Any) -> Callable[[Any], Backend | None]:
     """What gives the backend for anything of x's type."""
     if isinstance(x, tuple(_class(*place) for place in _JAX)):
-        from .jax_primitives import JAX
+        from .jax import JAX
 
         return lambda _: JAX
     if isinstance(x, _class("cupy", "ndarray")):
@@ -47,7 +47,7 @@ def backend_of(x: Any) -> Backend | None:
         return None
     if isinstance(x, _class("torch", "Tensor")):
         # Not remembered, since `torch.compile` would guard on the table.
-        from .torch_autograd import AutogradBackend
+        from .torch import AutogradBackend
 
         return AutogradBackend.of(x)
     if kind not in _finders:
@@ -55,13 +55,12 @@ def backend_of(x: Any) -> Backend | None:
     return _finders[kind](x)
 
 
-def shortcut_for(x: Any, general: Step) -> Shortcut:
-    """`shortcut` of x's backend, made once a type. NumPy's is the kernel itself."""
+def shortcut_for(x: Any, check: Callable[..., Any], general: General) -> Shortcut:
+    """`shortcut` of x's backend, made once a type."""
     kind = type(x)
-    if kind is np.ndarray:
-        return cpu.run
     if "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling():
         return general  # keeps the table out of the guards
     if kind not in _shortcuts:
-        _shortcuts[kind] = (backend_of(x) or Backend).shortcut(general)
+        backend = NUMPY if kind is np.ndarray else backend_of(x) or Backend
+        _shortcuts[kind] = backend.shortcut(check, general)
     return _shortcuts[kind]

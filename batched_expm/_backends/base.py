@@ -1,47 +1,23 @@
 """The backend of any array API library, which the others specialise."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
-from .. import _portable
-from .._arithmetic import Arithmetic, Array, Arrays, Step, batch_shape
-from .._noise_pullback import noise_pullback
+from .._arithmetic import Arithmetic, Array, Arrays, Shape, Step, batch_shape
+from .._engines import portable
+from .._operations.base import Task
 from .._precision import DTYPES, SINGLE
-from .._task import Task
+from .chunks import share, tiles
+from .shortcut import General, Shortcut
 
 FLOATS = (*DTYPES, "float16", "bfloat16")
 # `dtype.name` takes longer than a small exponential does.
 _DTYPE_NAMES = {np.dtype(name): name for name in DTYPES}
 _DLPACK_CPU = 1
-Shortcut = Callable[[Task, Array, Any, Any], Arrays | None]
-
-
-def even_share(length: int, most: int) -> int:
-    """The size, at most `most`, that cuts a length into the fewest and the most even parts."""
-    return -(-length // -(-length // most))
-
-
-def _tiles(batch: tuple[int, ...], pages: int) -> Iterator[tuple[slice, ...]]:
-    """Cover the batch axes with blocks of at most `pages` pages."""
-    inner = prod(batch[1:])
-    rows = even_share(batch[0], max(1, pages // inner))
-    for start in range(0, batch[0], rows):
-        rests = _tiles(batch[1:], pages) if inner > pages else [(slice(None),) * (len(batch) - 1)]
-        for rest in rests:
-            yield (slice(start, min(start + rows, batch[0])), *rest)
-
-
-def _part(x: Array | None, tile: tuple[slice, ...]) -> Array | None:
-    """An operand's share of a tile, still unbroadcast."""
-    if x is None:
-        return None
-    pairs = zip(tile[len(tile) - (x.ndim - 2) :], x.shape, strict=False)
-    return x[(*(slice(None) if size == 1 else cut for cut, size in pairs), ...)]
 
 
 class Backend(Arithmetic):
@@ -68,8 +44,11 @@ class Backend(Arithmetic):
         known = (d for d in FLOATS if hasattr(self.xp, d) and x.dtype == getattr(self.xp, d))
         return next(known, "unknown"), False
 
+    def dtype_name(self, x: Array) -> str:
+        return self.describe("", x)[0]
+
     def default_float(self) -> str:
-        return self.describe("", self.xp.empty(0, device=self.device))[0]
+        return self.dtype_name(self.xp.empty(0, device=self.device))
 
     def has_float64(self) -> bool:
         return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
@@ -88,24 +67,23 @@ class Backend(Arithmetic):
         """x as a NumPy array for a check to look at, if that takes no waiting."""
         return np.from_dlpack(x) if self.on_host else None
 
-    def allocate(self, like: Array, shape: tuple[int, ...]) -> Array:
+    def allocate(self, like: Array, shape: Shape) -> Array:
         return self.xp.empty(shape, dtype=like.dtype, device=self.device)
 
     @staticmethod
-    def shortcut(general: Step) -> Shortcut:
-        """A quicker `general(task, a, t, operand)`, which gives None for the calls it leaves to it.
-
-        On a small stack, the checks in `general` take much longer than the exponential.
-        """
+    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
+        """A quicker `general(task, arguments)`, which is `check` and then `evaluate`."""
         return general
 
-    def evaluate(self, task: Task, *operands: Array) -> Arrays:
+    def evaluate(self, task: Task, operands: Arrays) -> Arrays:
         """Run a task, differentiably where the library differentiates."""
-        return self.compute(task, *operands)
+        return self.compute(task, operands)
 
-    def compute(self, task: Task, *operands: Array) -> Arrays:
+    def compute(self, task: Task, operands: Arrays) -> Arrays:
         """Run a task on the engine that it asks for."""
-        if task.engine != "portable" and task.kind != "noise_pullback":
+        if any(x is not None and 0 in x.shape for x in operands):
+            return self._compute_empty(task, operands)
+        if task.engine != "portable":
             if task.method is None:
                 found = self.run_kernel(task, operands)
             else:
@@ -114,26 +92,27 @@ class Backend(Arithmetic):
                 return found
             if task.engine == "kernel":
                 raise ValueError(f"there is no kernel for this call: {found}. Use engine='auto'")
-        with np.errstate(all="ignore"):
-            return self._compute_portably(task, operands)
+        return portable.run(task, self, self, operands)
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         """The results, or why no kernel takes the task."""
         return f"{self.name} arrays have none"
 
-    def _compute_portably(self, task: Task, operands: Arrays) -> Arrays:
-        a, batch, shapes = operands[0], batch_shape(*operands), task.page_shapes(*operands)
-        if 0 in batch or a.shape[-1] == 0:
-            return tuple(self.allocate(a, (*batch, *shape)) for shape in shapes)
-        if shapes[-1][1] == 0:  # a system without inputs
-            column = self.xp.zeros((*operands[2].shape[:-1], 1), dtype=a.dtype, device=self.device)
-            e, y = self._compute_portably(task, (*operands[:2], column))
-            return e, y[..., :0]
-        function: Step = partial(_portable.evaluate, task, self)
-        if task.kind == "noise_pullback":
-            function = partial(noise_pullback, task, self, self.evaluate)
-        results = self.in_chunks(function, operands, _portable.scratch_entries(task, *operands))
-        return tuple(self.own(x) for x in results)
+    def _compute_empty(self, task: Task, operands: Arrays) -> Arrays:
+        """Without pages or states all is zero. A system without inputs gets one that is idle."""
+        shapes, dtype = task.shapes(operands), operands[0].dtype
+
+        def zeros(*shape: int) -> Array:
+            return self.xp.zeros(shape, dtype=dtype, device=self.device)
+
+        if 0 in batch_shape(*operands) or 0 in operands[0].shape:
+            return tuple(shape and zeros(*shape) for shape in shapes)
+        padded = [
+            x if x is None or 0 not in x.shape else zeros(*[size or 1 for size in x.shape])
+            for x in operands
+        ]
+        pairs = zip(self.compute(task, tuple(padded)), shapes, strict=True)
+        return tuple(zeros(*shape) if shape and 0 in shape else x for x, shape in pairs)
 
     def own(self, x: Array) -> Array:
         """A result as a contiguous array that the user may write to."""
@@ -156,8 +135,8 @@ class Backend(Arithmetic):
         if not self.on_host or prod(batch) <= pages:
             return function(*operands)
         results: list[Array] = []
-        for tile in _tiles(batch, pages):
-            parts = function(*(_part(x, tile) for x in operands))
+        for tile in tiles(batch, pages):
+            parts = function(*(x if x is None else x[share(x.shape, tile)] for x in operands))
             results = results or [self.allocate(x, (*batch, *x.shape[-2:])) for x in parts]
             for result, part in zip(results, parts, strict=True):
                 result[(*tile, ...)] = part

@@ -9,8 +9,8 @@ import cupyx
 import numpy as np
 
 from .._arithmetic import Array, Arrays
-from .._kernels import cuda
-from .._task import Task
+from .._engines import cuda
+from .._operations.base import Task
 from .base import Backend
 
 
@@ -44,9 +44,9 @@ class CupyBackend(Backend):
         with cupy.cuda.Device(self.device):
             return cupy.asarray(x if isinstance(x, cupy.ndarray) else np.asarray(x, dtype), dtype)
 
-    def evaluate(self, task: Task, *operands: Array) -> Arrays:
+    def evaluate(self, task: Task, operands: Arrays) -> Arrays:
         with cupy.cuda.Device(self.device):
-            return self.compute(task, *operands)
+            return self.compute(task, operands)
 
     def map_pages(
         self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]

@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 
 from .._arithmetic import Array, Arrays
-from .._task import Task
+from .._operations.base import Task
 from .base import Backend
 from .numpy import NUMPY
 
@@ -24,7 +24,7 @@ def _on_blocks(
 
 
 def _evaluate(task: Task, backend: Backend, *operands: Array) -> Arrays:
-    return backend.evaluate(task, *operands)
+    return backend.evaluate(task, operands)
 
 
 class DaskBackend(Backend):
@@ -51,8 +51,9 @@ class DaskBackend(Backend):
     def convert(self, x: Any, dtype: str) -> Array:
         return da.asarray(x).astype(dtype)
 
-    def evaluate(self, task: Task, *operands: Array) -> Arrays:
-        return self.map_pages(partial(_evaluate, task), operands, task.page_shapes(*operands))
+    def evaluate(self, task: Task, operands: Arrays) -> Arrays:
+        pages = [(shape[-2], shape[-1]) for shape in task.shapes(operands) if shape]
+        return self.map_pages(partial(_evaluate, task), operands, pages)
 
     def map_pages(
         self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]

@@ -1,13 +1,25 @@
 """NumPy."""
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
 from .._arithmetic import Array, Arrays
-from .._kernels import cpu
-from .._task import Task
+from .._engines import cpu
+from .._operations.base import Task
 from .base import Backend
+from .shortcut import General, Shortcut, through_the_kernel
+
+_MEMORY = cpu.Memory(
+    view=np.asarray,
+    allocate=lambda like, shape: np.empty(shape, like.dtype),
+    threads=lambda: cpu.ALL_THREADS,
+)
+
+
+def _signature(x: Any) -> Hashable:
+    return (x.shape, x.dtype) if type(x) is np.ndarray else None
 
 
 class NumpyBackend(Backend):
@@ -27,8 +39,12 @@ class NumpyBackend(Backend):
         x = np.asarray(x, dtype)
         return x if x.flags.aligned else x.copy()
 
+    @staticmethod
+    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
+        return through_the_kernel(_MEMORY, _signature, check)
+
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        return cpu.run_checked(task, cpu.ALL_THREADS, operands)
+        return cpu.run(task, _MEMORY, operands, self.dtype_name(operands[0]))
 
     def own(self, x: Array) -> Array:
         return np.require(x, requirements=["C", "W"])

@@ -6,9 +6,9 @@ psi_k stands for k! phi_k, which is near I at a small argument whatever k is.
 from math import comb, prod
 
 from .._arithmetic import Arithmetic, Array, Arrays
-from .._squaring import Split, square
 from .recipe import DRIVEN, LONGEST_CHAIN
 from .scaling import Choices, ldexp, normalise
+from .squaring import Split, square
 from .taylor import Taylor
 
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _tables
 from .._arithmetic import Arithmetic, Array, Arrays
-from .._squaring import Split, square
+from . import tables
 from .scaling import Argument, Choices, ldexp, log2, norm_frobenius, whole
 from .settings import check_choice, check_flag
+from .squaring import Split, square
 from .thresholds import largest
 
 ORDERS = range(1, 28, 2)
@@ -156,7 +156,7 @@ class Pade:
     ) -> None:
         xp, precision = ops.xp, ops.precision(a)
         self.ops = ops
-        default = _tables.JOHNSON_ORDER[precision.name]
+        default = tables.JOHNSON_ORDER[precision.name]
         if tol is not None:
             default = cheapest_order(precision.tolerance(tol))
         self.order = int(method.order or default)

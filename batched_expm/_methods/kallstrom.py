@@ -6,13 +6,13 @@ Equation numbers are the report's.
 import math
 from dataclasses import dataclass
 
-from .. import _tables
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._precision import Precision
-from .._squaring import Split, square
+from . import tables
 from .integrals import double_hold, double_psi
 from .scaling import Argument, Choices, Wide, ldexp, mean_eigenvalue, norm_1, normalise, whole
 from .settings import check_choice, check_flag, check_fraction, check_real
+from .squaring import Split, square
 from .thresholds import threshold
 
 
@@ -58,7 +58,7 @@ def _terms_and_eps(
     method: Kallstrom, precision: Precision, tol: float | None, offset: int
 ) -> tuple[int, float]:
     """N and epsilon for the series of x^i / (i + offset)!."""
-    tabled_terms, eps = _tables.KALLSTROM["psi" if offset else "exp"][precision.name]
+    tabled_terms, eps = tables.KALLSTROM["psi" if offset else "exp"][precision.name]
     terms = int(method.terms or tabled_terms)
     if method.eps is not None:
         return terms, method.eps
@@ -105,7 +105,7 @@ class Mexp:
         xp, precision = ops.xp, ops.precision(a)
         self.ops = ops
         self.terms, eps = _terms_and_eps(method, precision, tol, offset=0)
-        self.safe_shift = _tables.SHIFT_LIMIT[precision.name]
+        self.safe_shift = tables.SHIFT_LIMIT[precision.name]
         argument = Argument.of(ops, a, t)
         self.shift = None
         if method.shift:

@@ -4,8 +4,8 @@ from functools import lru_cache
 from math import log2
 from typing import NamedTuple
 
-from .. import _tables
 from .._precision import Precision
+from . import tables
 from .thresholds import series_degree, threshold
 
 # The page is shifted by its mean eigenvalue mu where |A - mu I| <= CLUSTER |mu|. No eigenvalue is
@@ -38,6 +38,15 @@ class Scheme(NamedTuple):
         return self.products > self.powers
 
 
+class Needs(NamedTuple):
+    """What an operation asks of the default method."""
+
+    less: int = 0  # the multiple of I that is taken off the exponential
+    shift: bool = False  # whether the mean eigenvalue may be taken off
+    derivative: bool = False  # whether the polynomial's derivative must meet the tolerance too
+    series: int = 0  # the argument of an integral's series, in units of X; 0 if there is none
+
+
 class Recipe(NamedTuple):
     """Schemes by rising degree; only the last is ever followed by squarings."""
 
@@ -48,18 +57,17 @@ class Recipe(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def recipe_for(kind: str, precision: Precision, tol: float | None) -> Recipe:
-    bound = "derivative" if kind == "frechet" else "relative"
-    has_series = kind in ("phi", "hold", "noise")
+def recipe_for(needs: Needs, precision: Precision, tol: float | None) -> Recipe:
+    bound = "derivative" if needs.derivative else "relative"
     tol = precision.tolerance(tol)
     schemes = []
-    for degree, (products, powers, g, rows) in _tables.SCHEMES.items():
+    for degree, (products, powers, g, rows) in tables.SCHEMES.items():
         if tol == precision.roundoff:
-            theta = _tables.THRESHOLDS[bound][precision.name][degree]
+            theta = tables.THRESHOLDS[bound][precision.name][degree]
         else:
             theta = threshold(bound, degree, tol)
-        if degree <= _tables.TOP_DEGREE[precision.name]:
-            theta = min(theta, _SERIES_LIMIT) if has_series else theta
+        if degree <= tables.TOP_DEGREE[precision.name]:
+            theta = min(theta, _SERIES_LIMIT) if needs.series else theta
             schemes.append(Scheme(degree, products, powers, g, rows, log2(theta)))
     # A product more must buy about a halving of the scaling. Degree 12 stays, because from there
     # on the cube is at hand to judge a non-normal page by.
@@ -67,8 +75,8 @@ def recipe_for(kind: str, precision: Precision, tol: float | None) -> Recipe:
         schemes.pop()
     top = schemes[-1]
     reach = precision.reach(6 if top.powers == 4 else 3)
-    if not has_series:
-        return Recipe(tuple(schemes), reach, kind != "expm1", 0)
+    if not needs.series:
+        return Recipe(tuple(schemes), reach, needs.shift, 0)
     # Sampled systems always get the top degree, for the sake of their small entries.
-    size = 2**top.log_threshold * (2 if kind == "noise" else 1)
+    size = 2**top.log_threshold * needs.series
     return Recipe((top,), reach, False, series_degree(size, tol))

@@ -6,12 +6,12 @@ Equation numbers are the paper's.
 import math
 from dataclasses import dataclass
 
-from .. import _tables
 from .._arithmetic import Arithmetic, Array
-from .._squaring import Split, square
+from . import tables
 from .power_norms import PowerNorms
 from .scaling import Argument, Choices, log2, norm_1, whole
 from .settings import check_choice
+from .squaring import Split, square
 from .thresholds import backward_series, threshold
 
 # The orders m_k, which take k products, and the highest power q that each keeps.
@@ -59,7 +59,7 @@ class Exptayns:
     ) -> None:
         self.ops, self.precision = ops, ops.precision(a)
         self.tol = self.precision.tolerance(tol)
-        top = ORDERS.index(method.max_order or _tables.SASTRE_MAX_ORDER[self.precision.name])
+        top = ORDERS.index(method.max_order or tables.SASTRE_MAX_ORDER[self.precision.name])
         # The last two orders share their powers, so that the step down in order is free.
         self.qs = (*_POWERS[:top], _POWERS[max(top - 1, 0)])
         self.argument = Argument.of(ops, a, t)
@@ -70,7 +70,7 @@ class Exptayns:
 
     def _log_theta(self, m: int) -> float:
         if self.tol == self.precision.roundoff:
-            return math.log2(_tables.THRESHOLDS["mixed"][self.precision.name][m])
+            return math.log2(tables.THRESHOLDS["mixed"][self.precision.name][m])
         return math.log2(threshold("mixed", m, self.tol))
 
     def _excess(self, k: int) -> Array:

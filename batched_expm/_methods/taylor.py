@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arithmetic import Arithmetic, Array, Arrays, Sums
-from .._squaring import Split, square
 from .recipe import CLUSTER, Recipe, Scheme
 from .scaling import Argument, Choices, log2, mean_eigenvalue, norm_1, normalise, whole
+from .squaring import Split, square
 
 # Each further power as the product of two earlier ones, and the exponents that this gives.
 _FACTORS = ((0, 0), (1, 0), (2, 2))

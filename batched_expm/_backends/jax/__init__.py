@@ -1,0 +1,5 @@
+"""JAX."""
+
+from .primitives import JAX
+
+__all__ = ["JAX"]

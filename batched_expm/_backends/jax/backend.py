@@ -1,0 +1,147 @@
+"""JAX: traced loops, full-precision products and the way into the CPU kernel."""
+
+import struct
+import warnings
+from collections.abc import Callable
+from functools import cache
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._arithmetic import Array, Arrays, Step, batch_shape
+from ..._engines import cpu
+from ..._operations.base import Task
+from ..base import Backend
+from ..chunks import even_share
+
+_FLOAT64 = np.dtype(np.float64)
+_TARGET = "batched_expm"
+
+
+@cache
+def _register_kernel() -> str | None:
+    """Why XLA does not take the kernel as a foreign function, or None once it has."""
+    try:
+        jax.ffi.register_ffi_target(_TARGET, cpu.extension.xla_handler(), platform="cpu")
+    except RuntimeError as error:  # XLA drops old versions of its interface
+        failure = f"JAX {jax.__version__} refuses the CPU kernel ({error}); upgrade batched_expm"
+        warnings.warn(f"{failure}. Using the portable engine.", RuntimeWarning, stacklevel=2)
+        return failure
+    return None
+
+
+class JaxBackend(Backend):
+    """`obstacle` says why the code being built is not for one CPU device, if it is not."""
+
+    chunk_bytes = 2**19
+
+    def __init__(self, obstacle: str | None) -> None:
+        super().__init__(jnp, on_host=False)
+        self.obstacle = obstacle
+
+    @property
+    def name(self) -> str:
+        return "jax"
+
+    def describe(self, name: str, x: Array) -> tuple[str, bool]:
+        if not isinstance(x, jax.Array):
+            raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.todense()")
+        return self.describe_plain(name, x)[1], jax.typeof(x).weak_type
+
+    def default_float(self) -> str:
+        return "float64" if self.has_float64() else "float32"
+
+    def has_float64(self) -> bool:
+        return jax.dtypes.canonicalize_dtype(_FLOAT64) is _FLOAT64
+
+    def convert(self, x: Any, dtype: str) -> Array:
+        if not isinstance(x, jax.Array):
+            return np.asarray(x, dtype)  # the compiled call that takes it moves it faster
+        return x if self.describe("", x) == (dtype, False) else x.astype(dtype)
+
+    def peek(self, x: Array) -> Array | None:
+        if isinstance(x, jax.Array) and (
+            isinstance(x, jax.core.Tracer) or {d.platform for d in x.devices()} != {"cpu"}
+        ):
+            return None
+        return np.asarray(x)
+
+    def own(self, x: Array) -> Array:
+        return x
+
+    def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
+        dtype = operands[0].dtype
+        call = self.obstacle or cpu.prepare(task, operands, dtype.name)
+        if isinstance(call, str):
+            return call
+        if failure := _register_kernel():
+            return failure
+        types = [jax.ShapeDtypeStruct(shape, dtype) for shape in call.shapes if shape]
+        settings = struct.pack("2q", cpu.build, cpu.extension.threads()) + call.settings
+        present = [x for x in operands if x is not None]
+        found = iter(jax.ffi.ffi_call(_TARGET, types)(*present, settings=settings))
+        return tuple(shape and next(found) for shape in call.shapes)
+
+    def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
+        # Local to this thread, and recorded in the trace for derivatives to inherit.
+        with jax.default_matmul_precision("highest"):
+            return function(a, b)
+
+    def solve_pages(self, a: Array, b: Array) -> Array:
+        return jnp.linalg.solve(a, b)
+
+    def power_of_two(self, k: Array) -> Array:
+        # XLA's exp2 is not exact.
+        precision = self.precision(k)
+        bits = k.astype(f"int{8 * k.dtype.itemsize}") + precision.max_exponent
+        return lax.bitcast_convert_type(bits << (precision.digits - 1), k.dtype)
+
+    def detach(self, x: Array) -> Array:
+        return lax.stop_gradient(x)
+
+    def iterate(self, times: int, step: Step, state: Arrays) -> Arrays:
+        after = jax.eval_shape(step, *state)
+        state = tuple(jnp.broadcast_to(x, y.shape) for x, y in zip(state, after, strict=True))
+        return lax.fori_loop(0, times, lambda _, state: step(*state), state)
+
+    def repeat(self, counts: Array, step: Step, state: Arrays) -> Arrays:
+        batch = batch_shape(counts, *state)
+        state = tuple(self.spread(x, batch) for x in state)
+
+        def body(done: Array, state: Arrays) -> Arrays:
+            return self.masked(counts > done.astype(counts.dtype), step, state)
+
+        return lax.fori_loop(jnp.int32(0), jnp.max(counts).astype(jnp.int32), body, state)
+
+    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
+        """Loop along the longest batch axis. A short last chunk overlaps the one before."""
+        batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
+        if self.obstacle or prod(batch) <= pages:
+            return function(*operands)
+        length = max(batch)
+        axis = batch.index(length) - len(batch) - 2
+        size = even_share(length, max(1, pages * length // prod(batch)))
+
+        def cut(x: Array | None, start: Array) -> Array | None:
+            if x is None or x.ndim < -axis or x.shape[axis] == 1:
+                return x
+            return lax.dynamic_slice_in_dim(x, start, size, x.ndim + axis)
+
+        @jax.jit  # so that finding the shapes and building the loop share one trace
+        def chunk(*parts: Array) -> Arrays:
+            return self.in_chunks(function, parts, entries)
+
+        def body(i: Array, results: Arrays) -> Arrays:
+            start = jnp.minimum(i * size, length - size)
+            pairs = zip(results, chunk(*(cut(x, start) for x in operands)), strict=True)
+            return tuple(
+                lax.dynamic_update_slice_in_dim(x, y, start, x.ndim + axis) for x, y in pairs
+            )
+
+        parts = jax.eval_shape(chunk, *(cut(x, 0) for x in operands))
+        results = tuple(jnp.zeros((*batch, *x.shape[-2:]), x.dtype) for x in parts)
+        return lax.fori_loop(0, -(-length // size), body, results)

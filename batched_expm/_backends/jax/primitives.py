@@ -1,0 +1,186 @@
+"""JAX: tasks as primitives, since JAX cannot reverse the masked loop.
+
+`evaluate` is a task. Its derivative is `tangent`, which is linear in its later arguments and has
+the task's adjoint as its transpose. Both take `present`, which says where each argument goes
+among the operands and then their tangents; the other places hold None.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ..._arithmetic import Array, Arrays, Step
+from ..._operations.base import Point, Task
+from ..shortcut import General, Shortcut
+from .backend import JaxBackend
+
+Present = tuple[bool, ...]
+_evaluate_p = Primitive("batched_expm")
+_tangent_p = Primitive("batched_expm_tangent")
+
+
+def _given(places: Sequence[Array | None]) -> list[Array]:
+    return [x for x in places if x is not None]
+
+
+def _bind(primitive: Primitive, task: Task, places: Sequence[Array | None]) -> list[Array]:
+    present = tuple(x is not None for x in places)
+    return primitive.bind(*_given(places), task=task, present=present)
+
+
+def _places(arguments: Sequence[Array], present: Present) -> Arrays:
+    given = iter(arguments)
+    return tuple(next(given) if there else None for there in present)
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(task: Task, operands: Arrays) -> Arrays:
+    results = _bind(_evaluate_p, task, operands)
+    return _places(results, tuple(map(bool, task.shapes(operands))))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _map_pages(function: Step, options: tuple[Any, ...], operands: Arrays) -> Arrays:
+    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    return function(*options, PrimitiveBackend(None) if alone else JAX, *operands)
+
+
+@lru_cache(maxsize=256)
+def _compiled(general: General, task: Task) -> Step:
+    def batched_expm(*arguments: Any) -> Arrays:
+        return general(task, arguments)
+
+    return jax.jit(batched_expm)
+
+
+class PrimitiveBackend(JaxBackend):
+    @staticmethod
+    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
+        """Under `jit`, the checks run once for each set of shapes and dtypes."""
+
+        def run(task: Task, arguments: Arrays) -> Arrays | None:
+            for x in arguments[1:]:
+                if not (x is None or type(x) is float or isinstance(x, jax.Array)):
+                    return None
+            return _compiled(general, task)(*arguments)
+
+        return run
+
+    def evaluate(self, task: Task, operands: Arrays) -> Arrays:
+        return _evaluate(task, operands)
+
+    def map_pages(
+        self, function: Step, operands: Arrays, shapes: Sequence[tuple[int, int]]
+    ) -> Arrays:
+        if isinstance(function, partial):
+            return _map_pages(function.func, function.args, operands)
+        return _map_pages(function, (), operands)
+
+
+JAX = PrimitiveBackend("the device is not known yet")
+
+
+def _result_types(halves: int, *types: Any, task: Task, present: Present) -> list[Any]:
+    """Each result is laid out over devices as an elementwise function of the arguments would be."""
+
+    def results(*arguments: Array) -> list[Array]:
+        pages = sum(jnp.sum(x, axis=(-2, -1), keepdims=True) for x in arguments)
+        operands = _places(arguments, present)[: len(present) // halves]
+        return [pages + jnp.zeros(s[-2:], types[0].dtype) for s in task.shapes(operands) if s]
+
+    return jax.make_jaxpr(results)(*types).out_avals
+
+
+def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, present: Present) -> Any:
+    """Only now is it known where the code will run."""
+    obstacle = None
+    if tuple(ctx.module_context.platforms) != ("cpu",):
+        obstacle = "JAX arrays reach it on the CPU only"
+    elif getattr(ctx.module_context.axis_context, "num_devices", 0) != 1:
+        obstacle = "JAX arrays that are spread over devices have none"
+    elif getattr(ctx.module_context.lowering_parameters, "for_export", False):
+        obstacle = "exported JAX code cannot call it"
+
+    def compute(*arguments: Array) -> list[Array]:
+        return _given(PrimitiveBackend(obstacle).compute(task, _places(arguments, present)))
+
+    return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
+
+
+def _tangent(*arguments: Array, task: Task, present: Present) -> list[Array]:
+    places, half = _places(arguments, present), len(present) // 2
+    return _given(Point(JAX, JAX.evaluate, task, places[:half]).push(places[half:]))
+
+
+def _evaluate_jvp(arguments: Arrays, tangents: Arrays, *, task: Task, present: Present) -> Any:
+    operands = _places(arguments, present)
+    moving = _places([None if type(x) is ad.Zero else x for x in tangents], present)
+    return _bind(_evaluate_p, task, operands), _bind(_tangent_p, task, operands + moving)
+
+
+def _tangent_jvp(arguments: Arrays, tangents: Arrays, **parameters: Any) -> Any:
+    moving = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero]
+
+    def function(*moved: Array) -> list[Array]:
+        replaced = dict(enumerate(arguments)) | dict(zip(moving, moved, strict=True))
+        return _tangent(*replaced.values(), **parameters)
+
+    found = jax.jvp(function, [arguments[i] for i in moving], [tangents[i] for i in moving])[1]
+    # The value goes through the primitive again, so that it can still be transposed.
+    return _tangent_p.bind(*arguments, **parameters), found
+
+
+def _transpose(cotangents: Arrays, *arguments: Array, task: Task, present: Present) -> list[Any]:
+    """JAX transposes without conjugating."""
+    places, half = _places(arguments, present), len(present) // 2
+    wanted = [ad.is_undefined_primal(x) for x in places[half:]]
+    conjugates = [None if type(g) is ad.Zero else JAX.conj(g) for g in cotangents]
+    given = _places(conjugates, tuple(map(bool, task.shapes(places[:half]))))
+    found = Point(JAX, JAX.evaluate, task, places[:half]).pull(wanted, given)
+    gradients = [None] * half + [g if g is None else JAX.conj(g) for g in found]
+    return [g for g, there in zip(gradients, present, strict=True) if there]
+
+
+def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **parameters: Any) -> Any:
+    """The mapped axis becomes the first batch axis."""
+    pairs = list(zip(arguments, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    # A tangent keeps the shape of its operand.
+    everywhere = primitive is _tangent_p
+    leading = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    rank = max(x.ndim for x in leading)
+    moved = [jnp.expand_dims(x, range(1, 1 + rank - x.ndim)) for x in leading]
+    if everywhere:
+        moved = [jnp.broadcast_to(x, (size, *x.shape[1:])) for x in moved]
+    results = primitive.bind(*moved, **parameters)
+    return results, [0] * len(results)
+
+
+def _register(primitive: Primitive, types: Callable[..., Any], lower: Any, jvp: Any) -> None:
+    compiled = jax.jit(primitive.bind, static_argnames=("task", "present"))
+
+    def run(*arguments: Array, **parameters: Any) -> Any:
+        with jax.disable_jit(False):
+            return compiled(*arguments, **parameters)
+
+    primitive.multiple_results = True
+    primitive.def_impl(run)
+    primitive.def_abstract_eval(types)
+    mlir.register_lowering(primitive, lower)
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = partial(_batch, primitive)
+
+
+_register(_evaluate_p, partial(_result_types, 1), _lower_evaluate, _evaluate_jvp)
+_register(
+    _tangent_p,
+    partial(_result_types, 2),
+    mlir.lower_fun(_tangent, multiple_results=True),
+    _tangent_jvp,
+)
+ad.primitive_transposes[_tangent_p] = _transpose

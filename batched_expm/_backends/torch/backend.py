@@ -1,0 +1,137 @@
+"""PyTorch: conversions, chunks and the way into the kernels."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
+from importlib.util import find_spec
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from ..._arithmetic import Array, Arrays, Step
+from ..._engines import cpu, cuda
+from ..._operations.base import Task
+from ..base import Backend
+from ..chunks import even_share
+from ..shortcut import General, Shortcut, through_the_kernel
+from .arithmetic import TorchArithmetic
+from .probes import has_derivative, is_plain, is_traced
+
+_SORTED_PAGES = 2**20  # beyond this, the sort alone would outgrow the scratch allowed
+
+
+def _view(x: Array) -> tuple[int, Any, Any]:
+    """A NumPy view would be slower, and would fix the size of the storage for good."""
+    address = x.data_ptr()
+    freed = address == x.storage_offset() * x.itemsize
+    return 0 if freed else address, x.shape, x.stride()
+
+
+_MEMORY = cpu.Memory(_view, lambda like, shape: like.new_empty(*shape), torch.get_num_threads)
+
+
+def _signature(x: Any) -> Hashable:
+    if is_plain(x) and x.is_cpu and not (x.is_conj() or x.is_neg() or has_derivative(x)):
+        return x.shape, x.dtype
+    return None
+
+
+@cache
+def _has_cupy() -> bool:
+    return torch.version.hip is None and find_spec("cupy") is not None
+
+
+class TorchBackend(TorchArithmetic, Backend):
+    chunk_bytes = 7 * 2**18
+
+    @classmethod
+    def of(cls, x: Array) -> Self:
+        return cls(x.device, not is_traced() and x.is_cpu and is_plain(x))
+
+    @property
+    def name(self) -> str:
+        return "torch"
+
+    def describe(self, name: str, x: Array) -> tuple[str, bool]:
+        if x.layout != torch.strided or x.is_nested:
+            raise TypeError(f"{name} is a sparse or nested tensor; pass a dense one (.to_dense())")
+        if isinstance(x, torch.masked.MaskedTensor):
+            raise TypeError(f"{name} is a masked tensor; fill the masked entries with .to_tensor()")
+        return str(x.dtype)[len("torch.") :], False
+
+    def describe_plain(self, name: str, x: Array) -> tuple[Array, str]:
+        if not torch.compiler.is_dynamo_compiling():
+            return super().describe_plain(name, x)
+        x = torch.from_numpy(x).to(self.device)  # Dynamo cannot read a NumPy array's dtype
+        return x, self.describe(name, x)[0]
+
+    def peek(self, x: Array) -> Array | None:
+        # A view would fix the size of the user's storage for good.
+        return x.clone().numpy(force=True) if self.on_host and is_plain(x) else None
+
+    def default_float(self) -> str:
+        return str(torch.get_default_dtype())[len("torch.") :]
+
+    def convert(self, x: Any, dtype: str) -> Array:
+        target = getattr(torch, dtype)
+        if isinstance(x, torch.Tensor):
+            return x if x.dtype == target else x.to(target)
+        if isinstance(x, np.ndarray):  # the copy is native, writable and has positive strides
+            return torch.from_numpy(np.array(x, dtype, order="C")).to(self.device)
+        # As a product, a Python float stays an input of compiled code instead of a constant.
+        return torch.ones((), dtype=target, device=self.device) * x
+
+    def allocate(self, like: Array, shape: tuple[int, ...]) -> Array:
+        return like.new_empty(shape)
+
+    def own(self, x: Array) -> Array:
+        return x.contiguous().detach()  # autograd forbids writing to a Function's views
+
+    @staticmethod
+    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
+        run = through_the_kernel(_MEMORY, _signature, check)
+        return lambda task, arguments: None if is_traced() else run(task, arguments)
+
+    def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
+        kind = self.device.type
+        if kind not in ("cpu", "cuda"):
+            return f"{kind} tensors have none"
+        if kind == "cuda" and not _has_cupy():
+            return "CUDA tensors reach it through CuPy, which is not installed"
+        resolved = tuple([x if x is None else x.resolve_conj().resolve_neg() for x in operands])
+        if kind == "cuda":
+            return cuda.run(task, self, resolved)
+        return cpu.run(task, _MEMORY, resolved, self.dtype_name(resolved[0]))
+
+    def locate(self, x: Array) -> tuple[int, tuple[int, ...]]:
+        return x.data_ptr(), x.stride()
+
+    def compile(self, variant: cuda.Variant) -> cuda.Launch:
+        from ..cupy import compile_kernel
+
+        stream = partial(torch.cuda.current_stream, self.device)
+        return compile_kernel(variant, self.device.index, stream)
+
+    def map_pages(
+        self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]
+    ) -> Arrays:
+        return function(self, *operands)
+
+    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
+        """A lone stack is cut by norm, since a chunk costs what its most demanding page does."""
+        a, *others = operands
+        pages = self.chunk_pages(a, entries)
+        alone = len(others) == 1 and others[0] is None and a.ndim == 3
+        if not (self.on_host and alone and pages < len(a) <= _SORTED_PAGES):
+            return super().in_chunks(function, operands, entries)
+        # The norms' leading bits are enough, and integers sort several times faster.
+        norms = torch.linalg.vector_norm(a, dim=(1, 2)).float()
+        order = (norms.view(torch.int32) >> 20).argsort(stable=True)
+        results: list[Array] = []
+        for chunk in order.split(even_share(len(a), pages)):
+            with torch.inference_mode():  # saves a sixth of the cost of each small operation
+                parts = function(self.take(a, chunk), None)
+            results = results or [x.new_empty((len(a), *x.shape[1:])) for x in parts]
+            for result, part in zip(results, parts, strict=True):
+                result.index_copy_(0, chunk, part)
+        return tuple(results)

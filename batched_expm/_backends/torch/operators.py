@@ -1,0 +1,115 @@
+"""PyTorch: each operation as a custom operator, which makes it opaque to tracing.
+
+An operator takes the operands, the operation's name being its own, and then the task's options.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..._arithmetic import Array, Arrays
+from ..._methods import METHODS, Method
+from ..._operations import OPERATIONS
+from ..._operations.base import Operation, Task
+from .backend import TorchBackend
+
+_OPTIONS = "str method, float[] settings, float? tol, str engine, int k"
+_UNSET = -1.0
+
+
+def pack(task: Task, operands: Arrays) -> tuple[Any, ...]:
+    """The operator's arguments."""
+    method, values = "auto", []
+    if task.method is not None:
+        method = type(task.method).__name__.lower()
+        values = [getattr(task.method, field.name) for field in fields(task.method)]
+    settings = [_UNSET if value is None else float(value) for value in values]
+    return (*operands, method, settings, task.tol, task.engine, task.k)
+
+
+def method_named(name: str, settings: list[float]) -> Method | None:
+    values: Any = [None if x == _UNSET else int(x) if x % 1 == 0 else x for x in settings]
+    return None if name == "auto" else METHODS[name](*values)
+
+
+def unpack(operation: Operation, *arguments: Any) -> tuple[Task, Arrays]:
+    count = len(operation.operands)
+    name, settings, *others = arguments[count:]
+    return Task(operation, method_named(name, settings), *others), arguments[:count]
+
+
+def as_tensors(results: Arrays, like: Array) -> Arrays:
+    """An operator has a fixed number of results, so an empty vector stands for an absent one."""
+    return tuple([like.new_empty(0) if x is None else x for x in results])
+
+
+def from_tensors(results: Array | Arrays) -> Arrays:
+    results = (results,) if isinstance(results, torch.Tensor) else results
+    return tuple([None if x.ndim == 1 else x for x in results])
+
+
+def on_data(task: Task, operands: Arrays) -> Arrays:
+    """Real data has arrived, whatever traced the call."""
+    backend = TorchBackend(operands[0].device, on_host=operands[0].is_cpu)
+    return backend.compute(task, operands)
+
+
+def _returned(results: Arrays, like: Array) -> Array | Arrays:
+    """A schema with one result wants no tuple."""
+    tensors = as_tensors(results, like)
+    return tensors if len(tensors) > 1 else tensors[0]
+
+
+def _compute(operation: Operation, *arguments: Any) -> Array | Arrays:
+    task, operands = unpack(operation, *arguments)
+    results = on_data(task, tuple(x if x is None else x.detach() for x in operands))
+    return _returned(results, operands[0])
+
+
+def _allocate(operation: Operation, *arguments: Any) -> Array | Arrays:
+    task, operands = unpack(operation, *arguments)
+    empty = [shape and operands[0].new_empty(shape) for shape in task.shapes(operands)]
+    return _returned(tuple(empty), operands[0])
+
+
+def mapped(
+    run: Callable[[Task, Arrays], Arrays], task: Task, operands: Arrays, axes: Any
+) -> tuple[Arrays, tuple[int | None, ...]]:
+    """The vmap rule: the mapped axis becomes the first batch axis."""
+    pairs = list(zip(operands, axes, strict=False))
+    rank = max(x.ndim - (axis is not None) for x, axis in pairs if x is not None)
+    moved = [
+        x if axis is None else x.movedim(axis, 0)[(slice(None),) + (None,) * (rank + 1 - x.ndim)]
+        for x, axis in pairs
+    ]
+    results = run(task, tuple(moved))
+    return results, tuple(None if x is None else 0 for x in results)
+
+
+def _map(operation: Operation, info: Any, axes: Any, *arguments: Any) -> Any:
+    results, placed = mapped(call, *unpack(operation, *arguments), axes)
+    return _returned(results, arguments[0]), placed if len(placed) > 1 else placed[0]
+
+
+def _define(operation: Operation) -> Any:
+    operands = ", ".join(f"Tensor{'?' * (i > 0)} x{i}" for i in range(len(operation.operands)))
+    results = ", ".join(["Tensor"] * len(operation.results))
+    operator = torch.library.custom_op(
+        f"batched_expm::{operation.name}",
+        lambda *arguments: _compute(operation, *arguments),
+        mutates_args=(),
+        schema=f"({operands}, {_OPTIONS}) -> ({results})",
+    )
+    operator.register_fake(partial(_allocate, operation))
+    operator.register_vmap(partial(_map, operation))
+    return operator
+
+
+OPERATORS = {name: _define(operation) for name, operation in OPERATIONS.items()}
+
+
+def call(task: Task, operands: Arrays) -> Arrays:
+    return from_tensors(OPERATORS[task.operation.name](*pack(task, operands)))

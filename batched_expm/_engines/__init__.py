@@ -1,0 +1,1 @@
+"""The engines. Each runs any operation, or says why it cannot."""

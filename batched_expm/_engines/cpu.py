@@ -1,0 +1,94 @@
+"""The CPU kernel: which tasks it takes, and the settings that it runs them with."""
+
+import os
+import struct
+from collections.abc import Callable
+from importlib import import_module
+from math import prod
+from typing import Any, NamedTuple
+
+from .._arithmetic import Array, Arrays, Shape, batch_shape
+from .._operations.base import Task
+from .packing import is_double, packed_recipe, slots
+
+extension: Any
+try:
+    extension = import_module("_batched_expm_cpu")
+except ImportError as error:
+    extension = None
+    _MISSING = f"the CPU kernel is not installed ({error}); reinstall with a C++17 compiler at hand"
+
+# The builds that this processor runs, narrowest first, and the operations that they have.
+BUILDS: tuple[str, ...] = extension.builds() if extension else ()
+_OPERATIONS: tuple[str, ...] = extension.operations() if extension else ()
+ALL_THREADS = 2**20
+_LARGEST = 1024
+ALWAYS_FASTER = 160  # than BLAS, up to this order
+
+
+def _chosen_build() -> int:
+    name = os.environ.get("BATCHED_EXPM_CPU")
+    if not name:
+        return len(BUILDS) - 1
+    if name not in BUILDS:
+        raise ValueError(f"BATCHED_EXPM_CPU is {name!r}, but the builds that run here are {BUILDS}")
+    return BUILDS.index(name)
+
+
+build = _chosen_build()
+
+
+class Memory(NamedTuple):
+    """How the kernel reaches one library's arrays, without a copy."""
+
+    # Gives what the extension reads: a buffer, or an address, a shape and strides in numbers.
+    view: Callable[[Array], Any]
+    allocate: Callable[[Array, Shape], Array]
+    threads: Callable[[], int]
+
+
+class Call(NamedTuple):
+    """A task made ready for operands of given shapes and dtype."""
+
+    settings: bytes  # `Settings` in kernels/cpu/launch.h
+    shapes: list[Shape | None]
+
+    def __call__(self, memory: Memory, like: Array, views: list[Any]) -> Arrays | None:
+        """The results, or None if the extension cannot read the operands where they lie."""
+        results = [shape and memory.allocate(like, shape) for shape in self.shapes]
+        views += [memory.view(x) for x in results if x is not None]
+        done = extension.run(self.settings, build, memory.threads(), *views)
+        return tuple(results) if done else None
+
+
+def _blas_is_faster(n: int, operands: Arrays) -> bool:
+    """The kernel gives a page to one thread, where BLAS shares a large one among all."""
+    if n <= ALWAYS_FASTER:
+        return False
+    return bool(prod(batch_shape(*operands)) * (1 if n > 384 else 2) < extension.threads())
+
+
+def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
+    """The call for operands that are not empty, or why the kernel does not take them."""
+    if extension is None:
+        return _MISSING
+    name, n = task.operation.name, task.operation.sizes(operands)["n"]
+    if name not in _OPERATIONS:
+        return f"the CPU kernel does not compute {name}"
+    if n > _LARGEST:
+        return f"the CPU kernel stops at n = {_LARGEST}, and n is {n}"
+    if task.engine == "auto" and _blas_is_faster(n, operands):
+        return "BLAS is faster on a few large pages"
+    shapes = task.shapes(operands)
+    present = sum([1 << slot for slot in slots(task, operands, list(shapes))])
+    header = _OPERATIONS.index(name), dtype.startswith("complex"), is_double(dtype), n, present
+    return Call(struct.pack("5q", *header) + packed_recipe(task, dtype), shapes)
+
+
+def run(task: Task, memory: Memory, operands: Arrays, dtype: str) -> Arrays | str:
+    """The results, or why the kernel does not take the task."""
+    call = prepare(task, operands, dtype)
+    if isinstance(call, str):
+        return call
+    found = call(memory, operands[0], [memory.view(x) for x in operands if x is not None])
+    return found or "the CPU kernel cannot read these arrays in place"

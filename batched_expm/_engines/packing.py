@@ -1,0 +1,34 @@
+"""A task in the form that kernels/algorithm/recipe.h declares."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from .._methods.recipe import CLUSTER, DRIVEN, LONGEST_CHAIN
+from .._operations.base import Task
+from .._precision import DOUBLE, SINGLE
+
+OPERAND_SLOTS, RESULT_SLOTS = 6, 3
+_SCHEME_SLOTS = 4
+
+
+def is_double(dtype: str) -> bool:
+    return dtype in ("float64", "complex128")
+
+
+def slots(task: Task, operands: tuple[object, ...], results: list[object]) -> list[int]:
+    """Where the kernels hold each of the operands and results that are there."""
+    places = [*range(len(operands)), *range(OPERAND_SLOTS, OPERAND_SLOTS + len(results))]
+    return [i for i, x in zip(places, (*operands, *results), strict=True) if x is not None]
+
+
+@lru_cache(maxsize=1024)
+def packed_recipe(task: Task, dtype: str) -> bytes:
+    precision = DOUBLE if is_double(dtype) else SINGLE
+    schemes, reach, shifts, series_degree = task.operation.recipe(task, precision)
+    numbers = [task.k, task.operation.needs.less, reach, CLUSTER * shifts, DRIVEN, series_degree]
+    numbers += [LONGEST_CHAIN, len(schemes)]
+    for scheme in (schemes * _SCHEME_SLOTS)[:_SCHEME_SLOTS]:
+        numbers += [scheme.log_threshold, scheme.powers, scheme.nested, scheme.g]
+        numbers += [c for row in scheme.rows for c in row]
+    return np.array(numbers, precision.name).tobytes()

@@ -1,0 +1,52 @@
+"""The portable engine: runs an operation's definition, and keeps non-finite pages out of it."""
+
+import cmath
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from .._arithmetic import Arithmetic, Array, Arrays, Step, batch_shape
+from .._operations.base import Task
+
+
+class Host(Protocol):
+    """What the engine needs of a backend beyond its arithmetic."""
+
+    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays: ...
+    def own(self, x: Array) -> Array: ...
+
+
+def _suspect(ops: Arithmetic, x: Array) -> bool:
+    """A finite sum clears a whole stack in one pass."""
+    return not ops.on_host or not cmath.isfinite(complex(ops.xp.sum(ops.detach(x))))
+
+
+def screen(ops: Arithmetic, *operands: Array) -> tuple[Array | None, Arrays]:
+    """Which pages are spoiled (None if none is), and the operands with zeros in their place."""
+    spoiled, cleaned = None, []
+    for x in operands:
+        if x is not None and _suspect(ops, x) and ops.maybe(bad := ops.non_finite(x)):
+            x = ops.xp.where(bad, ops.number(0, x), x)
+            spoiled = bad if spoiled is None else spoiled | bad
+        cleaned.append(x)
+    return spoiled, tuple(cleaned)
+
+
+def _define(task: Task, ops: Arithmetic, *operands: Array) -> Arrays:
+    """The results that the task has, each with the whole batch shape."""
+    spoiled, cleaned = screen(ops, *operands)
+    batch = batch_shape(*operands)
+    return tuple(
+        ops.spread(x if spoiled is None else ops.spoil(spoiled, x), batch)
+        for x in task.operation.define(task, ops, cleaned)
+        if x is not None
+    )
+
+
+def run(task: Task, ops: Arithmetic, host: Host, operands: Arrays) -> Arrays:
+    """Any task on operands that are not empty."""
+    entries = task.operation.scratch_entries(task, operands)
+    with np.errstate(all="ignore"):
+        found = iter(host.in_chunks(partial(_define, task, ops), operands, entries))
+    return tuple(shape and host.own(next(found)) for shape in task.shapes(operands))

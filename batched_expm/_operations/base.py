@@ -1,0 +1,184 @@
+"""What an operation tells the inputs, the engines and the backends about itself.
+
+Throughout, X stands for tA and E for exp(X), and L(X, D) is the Frechet derivative of exp at X in
+the direction D. Adjoints are taken in the inner product <G, Y> = Re trace(G^H Y), as in PyTorch.
+Among operands, results, tangents and cotangents, None stands for one that is absent or zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
+from .._methods import Method
+from .._methods.recipe import Needs, Recipe, recipe_for
+from .._methods.scaling import normalise
+from .._methods.taylor import Taylor
+from .._precision import Precision
+
+
+class Operand(NamedTuple):
+    """An array as users know it. `axes` has a letter for each axis after the batch axes.
+
+    Inside the library every array is a stack of pages, so a vector is a row and a number 1 x 1.
+    """
+
+    name: str
+    axes: str
+    optional: bool = False
+    real: bool = False
+
+
+MATRIX = Operand("A", "nn")
+TIME = Operand("t", "", optional=True)
+STEP = Operand("dt", "", real=True)
+
+
+class Operation:
+    """A function of stacks that works page by page. Its first operand is never absent."""
+
+    name: str
+    operands: tuple[Operand, ...]
+    results: tuple[str, ...]  # the axes of each
+    needs: Needs
+    methods: tuple[type, ...] = ()  # the papers' methods that can stand in for the default
+
+    def __init__(self) -> None:
+        self.default_task = Task(self)
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __eq__(self, other: object) -> bool:
+        """By name, so that an operation is the same one after a trip to another process."""
+        return isinstance(other, Operation) and self.name == other.name
+
+    def sizes(self, operands: Arrays) -> dict[str, int]:
+        """The length that each axis letter stands for."""
+        return {
+            letter: size
+            for operand, x in zip(self.operands, operands, strict=True)
+            if x is not None
+            for letter, size in zip(operand.axes[::-1], x.shape[::-1], strict=False)
+        }
+
+    def shapes(self, task: "Task", operands: Arrays) -> list[Shape | None]:
+        """The whole shape of each result."""
+        batch, sizes = batch_shape(*operands), self.sizes(operands)
+        return [(*batch, sizes[axes[0]], sizes[axes[1]]) for axes in self.results]
+
+    def recipe(self, task: "Task", precision: Precision) -> Recipe:
+        return recipe_for(self.needs, precision, task.tol)
+
+    def taylor(self, task: "Task", ops: Arithmetic, a: Array, t: Array | None) -> Taylor:
+        """The default method's choices for tA."""
+        return Taylor(ops, a, t, self.recipe(task, ops.precision(a)))
+
+    def scratch_entries(self, task: "Task", operands: Arrays) -> int:
+        """About how many entries one page adds to each of the definition's working arrays."""
+        widest = max([x.shape[-2] * x.shape[-1] for x in operands if x is not None])
+        return int(widest + 8) * (len(operands) - 1)
+
+    def define(self, task: "Task", ops: Arithmetic, operands: Arrays) -> Arrays:
+        """The results for finite operands, in array API code. The kernels are its twins."""
+        raise NotImplementedError
+
+    def tangent(self, at: "Point", tangents: Arrays) -> Sequence[Array | None]:
+        """The results' tangents from the operands', in any shapes that broadcast to theirs."""
+        raise NotImplementedError
+
+    def adjoint(
+        self, at: "Point", wanted: Sequence[bool], cotangents: Arrays
+    ) -> Sequence[Array | None]:
+        """The wanted operands' gradients from the results' cotangents, summed or page by page."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Task:
+    """An operation with its options. A `method` of None is the default method."""
+
+    operation: Operation
+    method: Method | None = None
+    tol: float | None = None
+    engine: str = "auto"
+    k: int = 1  # the order of phi
+
+    def shapes(self, operands: Arrays) -> list[Shape | None]:
+        return self.operation.shapes(self, operands)
+
+
+class Evaluator(Protocol):
+    """Runs a task on operands, differentiably."""
+
+    def __call__(self, task: Task, operands: Arrays, /) -> Arrays: ...
+
+
+def total(*terms: Array | None) -> Array:
+    present = [term for term in terms if term is not None]
+    return sum(present[1:], present[0]) if present else None
+
+
+def times(factor: Array | None, x: Array | None) -> Array:
+    """factor x, where an absent factor is 1."""
+    return x if factor is None or x is None else factor * x
+
+
+class Point:
+    """A task at given operands, where its derivatives are taken.
+
+    Rules call operations again, so they are closed under differentiation at every order. They need
+    the operands alone, and recompute the rest.
+    """
+
+    def __init__(self, ops: Arithmetic, evaluate: Evaluator, task: Task, operands: Arrays) -> None:
+        self.ops, self.evaluate, self.task, self.operands = ops, evaluate, task, operands
+        self.n = task.operation.sizes(operands)["n"]
+
+    def run(self, operation: Operation, *operands: Array, **options: Any) -> Arrays:
+        """Whatever the method, the function is the same, and the default method differentiates it.
+
+        Block matrices may outgrow a kernel that took the operands, so none is insisted on.
+        """
+        engine = "portable" if self.task.engine == "portable" else "auto"
+        return self.evaluate(Task(operation, None, self.task.tol, engine, **options), operands)
+
+    def zeros(self, *shape: int) -> Array:
+        return self.ops.xp.zeros(shape, dtype=self.operands[0].dtype, device=self.ops.device)
+
+    def twice(self, x: Array) -> Array:
+        """[[X, 0], [0, X]]."""
+        zero = self.zeros(*x.shape[-2:])
+        return self.ops.block([x, zero], [zero, x])
+
+    def dual(self, x: Array, dx: Array) -> tuple[Array, Array]:
+        """[[X, 0], [dX / s, X]] and s, which keeps the size of dX out of the scaling.
+
+        A power series f takes it to [[f(X), 0], [df / s, f(X)]], with df its derivative along dX.
+        """
+        unit, exponent = normalise(self.ops, dx)
+        dual = self.ops.block([x, self.zeros(self.n, self.n)], [unit, x])
+        return dual, self.ops.power_of_two(exponent)
+
+    def push(self, tangents: Arrays) -> Arrays:
+        """The results' tangents in the results' shapes."""
+        moving = self.n and any(x is not None for x in tangents)
+        shapes = self.task.shapes(self.operands)
+        found = self.task.operation.tangent(self, tangents) if moving else [None] * len(shapes)
+        return tuple(
+            shape and self.ops.spread(self.zeros(*shape[-2:]) if x is None else x, shape[:-2])
+            for x, shape in zip(found, shapes, strict=True)
+        )
+
+    def pull(self, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
+        """The wanted operands' gradients in the operands' shapes."""
+        found: Sequence[Array | None] = [None] * len(wanted)
+        if self.n and any(wanted) and any(g is not None for g in cotangents):
+            found = self.task.operation.adjoint(self, wanted, cotangents)
+        return tuple(
+            (self.zeros(*x.shape) if g is None else self.ops.sum_to(g, x.shape)) if want else None
+            for g, x, want in zip(found, self.operands, wanted, strict=True)
+        )

@@ -1,0 +1,13 @@
+"""E - I, which has the derivatives of E."""
+
+from .._methods.recipe import Needs
+from .expm import Expm
+
+
+class Expm1(Expm):
+    name = "expm1"
+    needs = Needs(less=1)
+    methods = ()
+
+
+EXPM1 = Expm1()

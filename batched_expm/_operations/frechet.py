@@ -1,0 +1,57 @@
+"""E and L(X, D)."""
+
+from collections.abc import Sequence
+
+from .._arithmetic import Arithmetic, Array, Arrays
+from .._methods.recipe import Needs
+from .base import MATRIX, TIME, Operand, Operation, Point, Task, times, total
+
+
+class Frechet(Operation):
+    name = "frechet"
+    operands = (MATRIX, TIME, Operand("E", "nn"))
+    results = ("nn", "nn")
+    needs = Needs(shift=True, derivative=True)
+
+    def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
+        a, t, direction = operands
+        return self.taylor(task, ops, a, t).frechet(direction)
+
+    def second(self, at: Point, x: Array, first: Array, second: Array) -> Array:
+        """The derivative of L(X, second) along `first`: a block of L at the dual of X."""
+        dual, scale = at.dual(x, first)
+        return at.run(self, dual, None, at.twice(second))[1][..., at.n :, : at.n] * scale
+
+    def tangent(self, at: Point, tangents: Arrays) -> Sequence[Array | None]:
+        """dE = L(X, dX), and L is linear in D."""
+        (a, t, direction), (da, dt, change) = at.operands, tangents
+        dx = total(times(t, da), None if dt is None else dt * a)
+        linear = None if change is None else at.run(self, a, t, change)[1]
+        if dx is None:
+            return None, linear
+        return at.run(self, a, t, dx)[1], total(linear, self.second(at, times(t, a), dx, direction))
+
+    def adjoint(
+        self, at: Point, wanted: Sequence[bool], cotangents: Arrays
+    ) -> Sequence[Array | None]:
+        """<G, L(X, D)> = <L(X^H, G), D>, and likewise for the second derivative."""
+        ops, (a, t, direction), (of_e, of_l) = at.ops, at.operands, cotangents
+        y = ops.adjoint(times(t, a))
+        of_x = of_direction = None
+        if of_e is not None and any(wanted[:2]):
+            of_x = at.run(self, y, None, of_e)[1]
+        if of_l is not None and any(wanted[:2]):
+            of_x = total(of_x, self.second(at, y, ops.adjoint(direction), of_l))
+        if of_l is not None and wanted[2]:
+            of_direction = at.run(self, y, None, of_l)[1]
+        return *through_product(ops, a, t, of_x), of_direction
+
+
+def through_product(ops: Arithmetic, a: Array, t: Array | None, of_x: Array | None) -> Arrays:
+    """The gradients in A and t from that in X = tA."""
+    if t is None or of_x is None:
+        return of_x, None
+    return ops.conj(t) * of_x, ops.total(ops.conj(a) * of_x)
+
+
+FRECHET = Frechet()

@@ -1,0 +1,138 @@
+// Powers of two, logarithms and the scalar exponential, in every lane at once.
+// Whole numbers are held as reals, since AVX2 cannot convert 64-bit integers.
+#pragma once
+
+#include "spaces/number.h"
+
+namespace {
+
+template <class Lane>
+struct Format : Traits<RealOf<Lane>> {
+  using Scalar = Traits<RealOf<Lane>>;
+  // From here up to twice this, the reals are the whole numbers, spelled out by their low bits.
+  static constexpr RealOf<Lane> whole = RealOf<Lane>(1ull << Scalar::fraction_bits);
+  static constexpr bool single = Scalar::fraction_bits == 23;
+};
+
+template <class Lane>
+BE_INLINE Lane nearest(Lane x) {
+  constexpr RealOf<Lane> offset = Format<Lane>::whole * RealOf<Lane>(1.5);
+  return (x + offset) - offset;
+}
+
+template <class Lane>
+BE_INLINE Lane clamp(Lane x, double limit) {
+  return smaller(larger(x, splat<Lane>(-limit)), splat<Lane>(limit));
+}
+
+// floor(log2 x) for x >= 0, and -max_exponent below the normal range.
+template <class Lane>
+BE_INLINE Lane exponent_of(Lane x) {
+  using F = Format<Lane>;
+  auto field = bit_cast<BitsOf<Lane>>(x) >> F::fraction_bits;
+  return bit_cast<Lane>(field | bit_cast<typename F::Bits>(F::whole)) -
+         (F::whole + F::max_exponent);
+}
+
+// 2^k, for k in the normal range.
+template <class Lane>
+BE_INLINE Lane power_of_two(Lane k) {
+  using F = Format<Lane>;
+  return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(k + (F::whole + F::max_exponent))
+                        << F::fraction_bits);
+}
+
+// 2^k x, in two factors so that k may leave the range.
+template <class Number, class Lane>
+BE_INLINE Number scale_by(Number x, Lane k) {
+  constexpr int limit = Format<Lane>::max_exponent - 1;
+  const Lane first = clamp(k, limit);
+  return power_of_two(clamp(k - first, limit)) * (power_of_two(first) * x);
+}
+
+// At most 0.03 above log2 x, and never below it.
+template <class Lane>
+BE_INLINE Lane log2_above(Lane x) {
+  using Real = RealOf<Lane>;
+  using Bits = BitsOf<Real>;
+  constexpr Bits fraction = (Bits(1) << Format<Lane>::fraction_bits) - 1;
+  Lane f =
+      bit_cast<Lane>((bit_cast<BitsOf<Lane>>(x) & fraction) | bit_cast<Bits>(Real(1))) - Real(1);
+  return exponent_of(x) + f * (Real(1.4427) - Real(0.4427) * f);
+}
+
+// The sum of x^i / (first + stride i)! for as long as first + stride i <= last.
+template <int first, int stride, int last, class Lane>
+BE_INLINE Lane series(Lane x) {
+  constexpr double factorial = [] {
+    double product = 1;
+    for (int i = 2; i <= first; ++i) product *= i;
+    return product;
+  }();
+  if constexpr (first + stride > last) return splat<Lane>(1 / factorial);
+  else return series<first + stride, stride, last>(x) * x + RealOf<Lane>(1 / factorial);
+}
+
+// x - k (head + tail), where k has few enough bits that its product with `high` is exact.
+template <class Lane>
+BE_INLINE Lane reduce(Lane x, Lane k, double head, double tail) {
+  constexpr double grid = Format<Lane>::single ? 0x1p11 : 0x1p31;
+  const double high = double((long long)(head * grid)) / grid;
+  return (x - k * RealOf<Lane>(high)) - k * RealOf<Lane>((head - high) + tail);
+}
+
+// exp(z), and where z is small also exp(z) - 1 without cancellation.
+template <class Number, class Lane>
+struct ScalarExponential {
+  Number value, less_one;
+  MaskOf<Lane> small;
+};
+
+template <class Lane>
+BE_INLINE ScalarExponential<Lane, Lane> scalar_exp(Lane x) {
+  using Real = RealOf<Lane>;
+  x = clamp(x, Format<Lane>::max_exponent);
+  Lane k = nearest(x * Real(1.4426950408889634));
+  Lane r = reduce(x, k, 0.6931471805599453, 2.3190468138462996e-17);
+  // Even and odd terms apart, as two short chains of dependent instructions beat a long one.
+  constexpr int degree = Format<Lane>::single ? 7 : 13;
+  const Lane square = r * r;
+  Lane less_one = r + square * (series<2, 2, degree>(square) + r * series<3, 2, degree>(square));
+  const Lane half = nearest(k * Real(0.5));  // 2^k itself may be out of range
+  return {power_of_two(half) * (less_one + Real(1)) * power_of_two(k - half), less_one,
+          k == Real(0)};
+}
+
+#ifdef __CUDACC__
+BE_INLINE double sine(double x) { return sin(x); }
+BE_INLINE double cosine(double x) { return cos(x); }
+#else
+BE_INLINE double sine(double x) { return __builtin_sin(x); }
+BE_INLINE double cosine(double x) { return __builtin_cos(x); }
+#endif
+
+template <class Lane>
+BE_INLINE ScalarExponential<Complex<Lane>, Lane> scalar_exp(Complex<Lane> z) {
+  using Real = RealOf<Lane>;
+  constexpr bool single = Format<Lane>::single;
+  auto growth = scalar_exp(z.re);
+  Lane quarters = nearest(z.im * Real(0.6366197723675814));
+  Lane r = reduce(z.im, quarters, 1.5707963267948966, 6.123233995736766e-17), minus_square = -r * r;
+  Lane s = r + r * minus_square * series<3, 2, single ? 9 : 17>(minus_square);
+  Lane c_less_one = minus_square * series<2, 2, single ? 10 : 16>(minus_square);
+  Lane c = c_less_one + Real(1);
+  Complex<Lane> less_one{growth.less_one * c + c_less_one, growth.value * s};
+  // The low bits of this sum count the quarter turns.
+  auto turns = bit_cast<BitsOf<Lane>>(quarters + Format<Lane>::whole * Real(1.5));
+  Complex<Lane> phase = select((turns & 1) != 0, Complex<Lane>{-s, c}, Complex<Lane>{c, s});
+  phase = select((turns & 2) != 0, Complex<Lane>{-phase.re, -phase.im}, phase);
+  auto far = magnitude(z.im) > Real(single ? 0x1p11 : 0x1p20);
+  if (Traits<Lane>::any(far)) {
+    Complex<Lane> exact{Traits<Lane>::map(z.im, cosine), Traits<Lane>::map(z.im, sine)};
+    phase = select(far, exact, phase);
+  }
+  phase = select(growth.value == Real(0), Complex<Lane>{}, phase);  // whatever the angle
+  return {growth.value * phase, less_one, growth.small && quarters == Real(0)};
+}
+
+}  // namespace

@@ -1,0 +1,240 @@
+// The default method, the twin of batched_expm/_methods/taylor.py and squaring.py:
+//
+//   exp(tA) = (exp(step mean) T_m(X))^(2^s),  where X = step (unit - mean I), tA = 2^s step unit.
+//
+// Every operation but `propagate` is built on one of these.
+#pragma once
+
+#include "algorithm/polynomial.h"
+#include "algorithm/scaling.h"
+
+namespace {
+
+// What follows the stages of the polynomial and the squarings, where nothing does.
+struct Alone {
+  static constexpr bool present = false;
+
+  BE_INLINE void after_inner_product() {}
+  BE_INLINE void after_outer_product() {}
+  template <class Number>
+  BE_INLINE void after_shift(Number) {}
+};
+
+template <class Space>
+struct Exponential {
+  BE_TYPES_OF(Space);
+
+  const Space space;
+  const Recipe<Real>& recipe;
+  Polynomial<Space> taylor;
+  Line<Space> ones, spare;  // E = diag(ones) + taylor.x
+
+  // What follows from A alone.
+  Normalised<Lane> unit{};
+  Number mean{};
+  bool shifted = false;
+  int formed = 0;
+  Lane log_square{}, log_radius[2]{};  // the radius without and with the cube's help
+  // What follows from t as well.
+  const Scheme<Real>* scheme;
+  Mask spoiled;
+  Lane squarings;
+  Number t, step;
+
+  BE_INLINE Exponential(Workshop<Space> shop, const Recipe<Real>& recipe)
+      : space(shop.space), recipe(recipe), taylor(shop), ones(shop), spare(shop) {}
+
+  static BE_INLINE Number number(Lane x) { return Field<Lane, Space::parts>::of(x); }
+
+  // Loads A and t, and makes all choices.
+  template <class Pages>
+  BE_INLINE void begin(Pages& pages) {
+    const bool timed = pages.present(array_t);
+    if (pages.fresh(array_a)) {
+      pages.load(array_a, taylor.power[0], whole(space.order()));
+      prepare(timed);
+    }
+    t = number(splat<Lane>(1));
+    Number time = t;
+    Lane exponent = unit.exponent;
+    spoiled = unit.spoiled;
+    if (timed) {
+      t = pages.number(array_t);
+      const auto clock = Normalised<Lane>::from_binade(binade(t));
+      time = select(clock.spoiled, Number{}, power_of_two(-clock.exponent) * t);
+      exponent += clock.exponent, spoiled = spoiled | clock.spoiled;
+    }
+    choose(time, exponent);
+  }
+
+  BE_INLINE void prepare(bool timed) {
+    // The powers of a page of middling size stay in range as they are.
+    const Lane top = space.largest_binade(taylor.power[0], space.cells());
+    const Mask extreme = (top < Real(0x1p-12)) | (top > Real(0x1p12));
+    unit = Normalised<Lane>{};
+    if (space.any(extreme))
+      unit = normalise<Cell>(taylor.power[0], space.cells(), select(extreme, top, splat<Lane>(1)));
+    shifted = false;
+    if (recipe.cluster > 0) centre(timed);
+    raise<1>();
+    log_square = Real(0.5) * log2_above(space.norm(taylor.power[1]));
+    if constexpr (Space::adaptive)
+      log_radius[0] = Real(0.5) * (log_square + log2_above(space.norm(taylor.power[0])));
+  }
+
+  // Takes the mean eigenvalue mu = trace / n off the pages with |unit - mu I| < cluster |mu|.
+  BE_INLINE void centre(bool timed) {
+    Cell* a = taylor.power[0];
+    Number trace{};
+    space.each_diagonal(a, [&](Number entry, int) BE_LAMBDA { trace = trace + entry; });
+    const Number mu = (Real(1) / Real(space.order())) * space.sum(trace);
+    Lane radius = recipe.cluster * magnitude(mu);
+    // A small shift gains nothing. With a t its size is still open, as the powers serve every t.
+    if (!timed) radius = select(radius > power_of_two(-unit.exponent), radius, Lane{});
+    Lane spread{};
+    space.each_diagonal(
+        a, [&](Number entry, int) BE_LAMBDA { spread = larger(spread, magnitude(entry - mu)); });
+    if (!space.any(space.most(spread) < radius)) return;
+    space.each_diagonal(
+        a, [&](Number& entry, int i) BE_LAMBDA { space.set(spare, i, entry), entry = entry - mu; });
+    const Mask clustered = space.norm(a) < radius;
+    shifted = space.any(clustered);
+    mean = select(clustered, mu, Number{});
+    space.each_diagonal(
+        a, [&](Number& entry, int i) BE_LAMBDA { entry = space.get(spare, i) - mean; });
+  }
+
+  template <int k>
+  BE_INLINE void raise() {
+    auto& power = taylor.power;
+    space.multiply(power[k], power[left_factor(k)], power[right_factor(k)], space.order());
+    formed = k + 1;
+  }
+
+  // s is the least for which 2^-s |t| max(|A^2|^(1/2), |A^3|^(1/3)) is below the threshold.
+  // Pages that share vectors share the top scheme. A page on its own takes the first that will do.
+  BE_INLINE void choose(Number time, Lane exponent) {
+    const Lane size = log2_above(magnitude(time)) + exponent;
+    const Scheme<Real>* last = recipe.schemes + (int(recipe.scheme_count) - 1);
+    Lane excess;
+    for (scheme = Space::adaptive ? recipe.schemes : last;; ++scheme) {
+      const bool cubed = !Space::adaptive || scheme->powers > 2;
+      if (cubed && formed < 3) {
+        raise<2>();
+        log_radius[1] = larger(log_square, Real(1. / 3) * log2_above(space.norm(taylor.power[2])));
+      }
+      const Lane radius = cubed ? log_radius[1] : log_radius[0];
+      excess = size + larger(radius, splat<Lane>(-recipe.reach)) - scheme->log_threshold;
+      if (!Space::adaptive || scheme == last || !space.any(excess > Real(0))) break;
+    }
+    if constexpr (Polynomial<Space>::count == 4)
+      if (scheme->powers > 3 && formed < 4) raise<3>();
+    // As a branch, this lets the processor run ahead of the norms.
+    squarings = Lane{};
+    if (space.any(excess > Real(0))) squarings = nearest(larger(excess, Lane{}) + Real(0.5));
+    step = scale_by(time, exponent - squarings);
+    Number* weight = taylor.weight;
+    weight[0] = step;
+    for (int k = 1; k < taylor.count; ++k)
+      weight[k] = weight[left_factor(k)] * weight[right_factor(k)];
+  }
+
+  // E = exp(step mean) T_m(X). `tangent` follows each stage, if there is a derivative.
+  template <class Tangent = Alone>
+  BE_INLINE void start(Tangent&& tangent = {}) {
+    const int n = space.order();
+    if (!Space::adaptive || scheme->nested > 0) {
+      taylor.form_inner_factors(*scheme);
+      space.multiply(taylor.z, taylor.p, taylor.q, n);
+    } else {
+      clear<Cell>(taylor.z, space.cells());
+    }
+    tangent.after_inner_product();
+    taylor.form_outer_factors(*scheme);
+    space.multiply(taylor.x, taylor.p, taylor.q, n, true);
+    taylor.add_linear_term();
+    tangent.after_outer_product();
+    Lane one = splat<Lane>(1);
+    if (shifted) {
+      const auto factor = scalar_exp(mean * step);
+      const Number rest = select(factor.small, factor.less_one, factor.value);
+      scale<Cell>(taylor.x, space.cells(), factor.value);
+      space.each_diagonal(taylor.x, [&](Number& entry, int) BE_LAMBDA { entry = entry + rest; });
+      one = select(factor.small, one, Lane{});
+      tangent.after_shift(factor.value);
+    }
+    space.each_diagonal(taylor.x,
+                        [&](Number, int i) BE_LAMBDA { space.set(ones, i, number(one)); });
+  }
+
+  // (D + X)^2 = D + X^2 + DX + XD, where D_ii has first become 1 if Re E_ii > 1/2, and else 0.
+  // The companion sees E whole, before it is squared.
+  template <class Companion>
+  BE_INLINE void square_once(Companion& companion, Mask active) {
+    Cell *x = taylor.x, *product = taylor.z;
+    space.each_diagonal(x, [&](Number& entry, int i) BE_LAMBDA {
+      const Lane was = real(space.get(ones, i));
+      const Lane near_one = select(real(entry) > Real(0.5) - was, splat<Lane>(1), Lane{});
+      const Lane is = select(active, near_one, was);
+      const Number moved = plus_real(entry, was - is);
+      space.set(ones, i, number(is));
+      entry = Companion::present ? plus_real(entry, was) : moved;
+      if constexpr (Companion::present) space.set(spare, i, moved);
+    });
+    if constexpr (Companion::present) {
+      companion.twice(x, active);
+      space.each_diagonal(x, [&](Number& entry, int i) BE_LAMBDA { entry = space.get(spare, i); });
+    }
+    space.multiply(product, x, x, space.order());
+    space.add_sides(x, product, ones, active);
+  }
+
+  // The masked loop.
+  template <class Companion>
+  BE_INLINE void square(Companion& companion) {
+    for (Real done = 0; space.any(squarings > done); ++done)
+      square_once(companion, squarings > done);
+  }
+
+  BE_INLINE void square() {
+    Alone nothing;
+    square(nothing);
+  }
+
+  // E - less I.
+  BE_INLINE Cell* join(Real less = 0) {
+    space.each_diagonal(taylor.x, [&](Number& entry, int i) BE_LAMBDA {
+      entry = plus_real(entry, real(space.get(ones, i)) - less);
+    });
+    return taylor.x;
+  }
+
+  // Stores x, with the spoiled pages all NaN.
+  template <class Pages>
+  BE_INLINE void store(Pages& pages, int result, Cell* x, Window window) {
+    if (space.any(spoiled)) {
+      const Real nan = bit_cast<Real>(~BitsOf<Real>{} >> 1);
+      for (int i = 0; i < space.cells(window.width); ++i) x[i] = select(spoiled, nan * x[i], x[i]);
+    }
+    pages.store(array_result + result, x, window);
+  }
+};
+
+// What a driver knows of a task before any page.
+template <class Space>
+struct Setup : Workshop<Space> {
+  // Held apart from the operation, since a pointer into itself would keep an object out of
+  // registers.
+  Exponential<Space>& core;
+  bool steady;  // whether all operands but t stay the same from page to page
+};
+
+// What the drivers assume of an operation unless it says otherwise.
+struct Operation {
+  // Whether so little is done for a page that two vectors of pages should go side by side.
+  static constexpr bool light = false;
+  // How many matrices it takes from the arena itself.
+  static constexpr int arena_matrices(int /* k */) { return 0; }
+};
+
+}  // namespace

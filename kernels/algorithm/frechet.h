@@ -1,0 +1,111 @@
+// E and L(X, D), the twin of batched_expm/_operations/frechet.py.
+#pragma once
+
+#include "algorithm/exponential.h"
+
+namespace {
+
+// The derivative of the product ab is added to `out`, or replaces it.
+template <class Space, class Cell = typename Space::Cell>
+BE_BULKY void product_rule(const Space& space, Cell* out, bool add, const Cell* a, const Cell* da,
+                           const Cell* b, const Cell* db) {
+  space.multiply(out, da, b, space.order(), add);
+  space.multiply(out, a, db, space.order(), true);
+}
+
+// L(2X, D) = (E L + L E) / 2.
+template <class Space, class Cell = typename Space::Cell>
+BE_INLINE void double_derivative(const Space& space, Cell* l, const Cell* e, Cell* spare,
+                                 MaskOf<typename Space::Lane> active) {
+  product_rule(space, spare, false, e, l, e, l);
+  for (int i = 0; i < space.cells(); ++i)
+    l[i] = select(active, typename Space::Real(0.5) * spare[i], l[i]);
+}
+
+// The derivative of each stage of the exponential, by the product rule.
+template <class Space>
+struct Tangent {
+  BE_TYPES_OF(Space);
+  static constexpr bool present = true;
+
+  Exponential<Space>& core;
+  Polynomial<Space> change;
+  int formed = 1;  // how many of the powers' derivatives are at hand
+
+  BE_INLINE Tangent(Setup<Space> setup) : core(setup.core), change(setup) {}
+
+  BE_INLINE Cell* direction() { return change.power[0]; }
+  BE_INLINE Cell* result() { return change.x; }
+
+  // The derivative of the exponential at the scaled step, beside that exponential.
+  BE_INLINE void start(bool fresh) {
+    auto& power = core.taylor.power;
+    if (fresh) formed = 1;
+    change.weight[0] = core.number(splat<Lane>(1));
+    BE_UNROLL for (int k = 1; k < change.count; ++k) {
+      const int i = left_factor(k), j = right_factor(k);
+      change.weight[k] = change.weight[i] * core.taylor.weight[j];
+      if (k < formed || k >= core.scheme->powers) continue;
+      product_rule<Space, Cell>(core.space, change.power[k], false, power[i], change.power[i],
+                                power[j], change.power[j]);
+      formed = k + 1;
+    }
+    core.start(*this);
+  }
+
+  BE_INLINE void follow_product(Cell* out, bool add) {
+    product_rule<Space, Cell>(core.space, out, add, core.taylor.p, change.p, core.taylor.q,
+                              change.q);
+  }
+
+  BE_INLINE void after_inner_product() {
+    if (Space::adaptive && core.scheme->nested == 0)
+      return clear<Cell>(change.z, core.space.cells());
+    change.form_inner_factors(*core.scheme);
+    follow_product(change.z, false);
+  }
+
+  BE_INLINE void after_outer_product() {
+    change.form_outer_factors(*core.scheme);
+    follow_product(change.x, true);
+    change.add_linear_term();
+  }
+
+  BE_INLINE void after_shift(Number factor) { scale(result(), core.space.cells(), factor); }
+
+  BE_INLINE void twice(Cell* e, Mask active) {
+    double_derivative<Space, Cell>(core.space, result(), e, change.z, active);
+  }
+};
+
+template <class Space>
+struct Frechet : Operation {
+  BE_TYPES_OF(Space);
+  static constexpr int array_direction = 2;
+
+  Exponential<Space>& core;
+  Tangent<Space> tangent;
+  Normalised<Lane> direction{};
+
+  BE_INLINE Frechet(Setup<Space> setup) : core(setup.core), tangent(setup) {}
+
+  template <class Pages>
+  BE_INLINE void run(Pages& pages) {
+    const Space& space = core.space;
+    const Window all = whole(space.order());
+    core.begin(pages);
+    if (pages.fresh(array_direction)) {
+      Cell* d = tangent.direction();
+      pages.load(array_direction, d, all);
+      direction = normalise(d, space.cells(), space.largest_binade(d, space.cells()));
+    }
+    core.spoiled = core.spoiled | direction.spoiled;
+    tangent.start(pages.fresh(array_a) || pages.fresh(array_direction));
+    core.square(tangent);
+    core.store(pages, 0, core.join(), all);
+    scale(tangent.result(), space.cells(), power_of_two(direction.exponent));
+    core.store(pages, 1, tangent.result(), all);
+  }
+};
+
+}  // namespace

@@ -1,0 +1,84 @@
+// E and Bd = t psi_1(X) B, the twin of batched_expm/_operations/hold.py.
+#pragma once
+
+#include "algorithm/series.h"
+
+namespace {
+
+// The columns of an array in windows of n, the last of them padded.
+template <class Visit>
+BE_INLINE void each_window(long long columns, int n, Visit visit) {
+  for (long long first = 0; first < columns; first += n)
+    visit(Window{first, int(smaller<long long>(columns - first, n)), n});
+}
+
+template <class Space>
+struct Hold : Operation {
+  BE_TYPES_OF(Space);
+  static constexpr bool present = true;
+  static constexpr int array_b = 2;
+
+  Exponential<Space>& core;
+  Series<Space> series;
+  Operand<Space> b;
+  Matrix<Space> y;
+  long long inputs = 0;
+
+  BE_INLINE Hold(Setup<Space> setup) : core(setup.core), series(setup), b(setup), y(setup) {}
+
+  BE_INLINE int width() const {
+    return inputs < core.space.order() && inputs > 0 ? int(inputs) : core.space.order();
+  }
+
+  // With more inputs than states it is cheaper to integrate I, and to multiply by B last.
+  template <class Pages>
+  BE_INLINE void run(Pages& pages) {
+    const Space& space = core.space;
+    const int n = space.order();
+    inputs = pages.columns(array_b);
+    const bool wide = inputs > n;
+    const int columns = width(), cells = space.cells(columns);
+    core.begin(pages);
+    if (pages.fresh(array_b)) {
+      if (wide) screen_wide(pages);
+      else b.load(space, pages, array_b, columns);
+    }
+    if (pages.fresh(array_a) || pages.fresh(array_b)) series.prepare(b.matrix, columns);
+    core.spoiled = core.spoiled | b.spoiled;
+    series.sum(y, b.matrix, columns, 1);
+    scale<Cell>(y, cells, scale_by(core.t, -core.squarings));
+    core.start();
+    core.square(*this);
+    core.store(pages, 0, core.join(), whole(n));
+    scale<Cell>(y, cells, power_of_two(b.exponent));
+    if (!wide) return core.store(pages, 1, y, whole(columns));
+    each_window(inputs, n, [&](Window window) BE_LAMBDA {
+      pages.load(array_b, core.taylor.p, window);
+      space.multiply(core.taylor.z, y, core.taylor.p, n);
+      core.store(pages, 1, core.taylor.z, window);
+    });
+  }
+
+  template <class Pages>
+  BE_INLINE void screen_wide(Pages& pages) {
+    const Space& space = core.space;
+    Lane top{};
+    each_window(inputs, space.order(), [&](Window window) BE_LAMBDA {
+      pages.load(array_b, y, window);
+      top = larger(top, space.largest_binade(y, space.cells()));
+    });
+    b.exponent = Lane{}, b.spoiled = Normalised<Lane>::from_binade(top).spoiled;
+    clear<Cell>(b.matrix, space.cells());
+    add_identity(space, b.matrix, splat<Lane>(1));
+  }
+
+  // Bd(2h) = Bd + E Bd.
+  BE_INLINE void twice(Cell* e, Mask active) {
+    Cell* product = core.taylor.z;
+    core.space.multiply(product, e, y, width());
+    for (int i = 0; i < core.space.cells(width()); ++i)
+      y[i] = select(active, product[i] + y[i], y[i]);
+  }
+};
+
+}  // namespace

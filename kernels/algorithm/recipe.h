@@ -1,0 +1,19 @@
+// A task's numbers, as batched_expm/_engines/packing.py lays them out; whole numbers too are reals.
+// Their meaning is in batched_expm/_methods/recipe.py.
+#pragma once
+
+// Drivers hold a task's arrays in one row: the operands in their order, and then the results.
+constexpr int operand_slots = 6, result_slots = 3, array_slots = operand_slots + result_slots;
+constexpr int array_a = 0, array_t = 1, array_result = operand_slots;
+
+template <class Real>
+struct Scheme {
+  Real log_threshold, powers, nested, g;
+  Real p[4], q[4], b[4], d[4], c[4];
+};
+
+template <class Real>
+struct Recipe {
+  Real k, less, reach, cluster, driven, series_degree, longest_chain, scheme_count;
+  Scheme<Real> schemes[4];
+};

@@ -1,0 +1,125 @@
+// The extension module, on the stable ABI. Its one caller is batched_expm/_engines/cpu.py, which
+// has checked the shapes and dtypes, and has made the results.
+#include <Python.h>
+
+#define BE_NAMES_ONLY
+#include "algorithm/operations.h"
+#include "bindings/xla.h"
+#include "cpu/launch.h"
+#include "cpu/pool.h"
+
+namespace {
+
+// The arrays of one call. Each is a buffer, or an address, a shape and strides in numbers.
+class Arrays {
+ public:
+  Stack stacks[array_slots];
+
+  ~Arrays() {
+    for (int i = 0; i < held_; ++i) PyBuffer_Release(buffers_ + i);
+  }
+
+  // False after an exception, or for an array that cannot be read where it lies.
+  bool take(PyObject* x, int slot, const Settings& settings) {
+    Stack& stack = stacks[slot];
+    if (!(PyTuple_Check(x) ? describe(x, stack, settings.number_bytes()) : borrow(x, stack)))
+      return false;
+    auto misalignment = reinterpret_cast<std::uintptr_t>(stack.data);
+    for (int axis = 0; axis < stack.rank; ++axis) misalignment |= stack.stride[axis];
+    return stack.data && misalignment % settings.real_bytes() == 0;
+  }
+
+ private:
+  bool borrow(PyObject* x, Stack& stack) {
+    Py_buffer& buffer = buffers_[held_];
+    if (PyObject_GetBuffer(x, &buffer, PyBUF_STRIDES)) return false;
+    ++held_;
+    stack.data = static_cast<char*>(buffer.buf), stack.rank = buffer.ndim;
+    std::copy_n(buffer.shape, stack.rank, stack.shape);
+    std::copy_n(buffer.strides, stack.rank, stack.stride);
+    return true;
+  }
+
+  static bool describe(PyObject* x, Stack& stack, int number_bytes) {
+    PyObject *shape = PyTuple_GetItem(x, 1), *strides = PyTuple_GetItem(x, 2);
+    if (!strides || (stack.rank = int(PyTuple_Size(shape))) > Stack::max_rank) return false;
+    stack.data = static_cast<char*>(PyLong_AsVoidPtr(PyTuple_GetItem(x, 0)));
+    for (int axis = 0; axis < stack.rank; ++axis) {
+      stack.shape[axis] = PyLong_AsSsize_t(PyTuple_GetItem(shape, axis));
+      stack.stride[axis] = number_bytes * PyLong_AsSsize_t(PyTuple_GetItem(strides, axis));
+    }
+    return !PyErr_Occurred();
+  }
+
+  Py_buffer buffers_[array_slots];
+  int held_ = 0;
+};
+
+PyObject* refuse(const char* why) {
+  PyErr_SetString(PyExc_ValueError, why);
+  return nullptr;
+}
+
+// run(settings, build, threads, *arrays): whether the arrays could be read.
+PyObject* run(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
+  char* bytes;
+  Py_ssize_t length;
+  if (count < 3) return refuse(stale_kernel);
+  if (PyBytes_AsStringAndSize(arguments[0], &bytes, &length)) return nullptr;
+  const Machine machine{PyLong_AsLong(arguments[1]), PyLong_AsLong(arguments[2])};
+  Settings settings;
+  if (const char* fault = settings.read(bytes, length, machine, count - 3)) return refuse(fault);
+  Arrays arrays;
+  for (int slot = 0, next = 3; slot < array_slots; ++slot)
+    if (settings.has(slot) && !arrays.take(arguments[next++], slot, settings))
+      return PyErr_Occurred() ? nullptr : PyBool_FromLong(false);
+  Launch launch(settings, machine, arrays.stacks);
+  int threads = launch.useful_threads();
+  // Still under the GIL, since this reads the environment.
+  if (threads > 1) threads = std::min(threads, available_threads());
+  PyThreadState* state = PyEval_SaveThread();
+  const bool done = launch.run(threads);
+  PyEval_RestoreThread(state);
+  return done ? PyBool_FromLong(true) : PyErr_NoMemory();
+}
+
+template <class Name>
+PyObject* list_names(Name name) {
+  long count = 0;
+  while (name(count)) ++count;
+  PyObject* names = PyTuple_New(count);
+  for (long i = 0; names && i < count; ++i)
+    PyTuple_SetItem(names, i, PyUnicode_FromString(name(i)));
+  return names;
+}
+
+PyObject* list_builds(PyObject*, PyObject*) { return list_names(build_name); }
+
+PyObject* list_operations(PyObject*, PyObject*) {
+#define BE_NAME(name, Class) #name,
+  static const char* const names[] = {BE_OPERATIONS(BE_NAME) nullptr};
+  return list_names([](long i) { return names[i]; });
+}
+
+PyObject* count_threads(PyObject*, PyObject*) { return PyLong_FromLong(available_threads()); }
+
+PyObject* xla_handler(PyObject*, PyObject*) {
+  return PyCapsule_New(reinterpret_cast<void*>(xla::handle), nullptr, nullptr);
+}
+
+PyMethodDef functions[] = {
+    {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run)), METH_FASTCALL,
+     nullptr},
+    {"builds", list_builds, METH_NOARGS, nullptr},
+    {"operations", list_operations, METH_NOARGS, nullptr},
+    {"threads", count_threads, METH_NOARGS, nullptr},
+    {"xla_handler", xla_handler, METH_NOARGS, nullptr},
+    {},
+};
+
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_batched_expm_cpu", nullptr, 0, functions, {}, {}, {}, {}};
+
+}  // namespace
+
+PyMODINIT_FUNC PyInit__batched_expm_cpu() { return PyModuleDef_Init(&definition); }

@@ -1,0 +1,129 @@
+#include "cpu/driver.h"
+
+#ifdef __SSE2__
+#include <xmmintrin.h>
+#else
+#include <cfenv>
+#endif
+
+#include <algorithm>
+#include <cstdlib>
+
+#include "cpu/pool.h"
+
+namespace {
+
+// Rough times in nanoseconds: what repays a thread, and what a run should take.
+constexpr double thread_time = 10e3, run_time = 25e3;
+constexpr int widest_vector = 16;
+
+double page_time(const Job& job, int number_bytes, bool complex) {
+  const double n = job.n, products = job.rows[array_t + 1] || job.rows[array_result + 1] ? 2.5 : 1;
+  return products * number_bytes * (complex ? 2 : 1) * (0.2 + n * n * (0.35 + n / 36));
+}
+
+// Frameworks switch subnormals off on their threads, and results must not depend on the thread.
+class DefaultArithmetic {
+#ifdef __SSE2__
+  const unsigned saved_ = _mm_getcsr();
+
+ public:
+  DefaultArithmetic() { _mm_setcsr(_MM_MASK_MASK); }
+  ~DefaultArithmetic() { _mm_setcsr(saved_); }
+#else
+  std::fenv_t saved_;
+
+ public:
+  DefaultArithmetic() { std::fegetenv(&saved_), std::fesetenv(FE_DFL_ENV); }
+  ~DefaultArithmetic() { std::fesetenv(&saved_); }
+#endif
+};
+
+struct Scratch {
+#ifdef BE_CHECKED
+  static constexpr std::size_t kept_bytes = 0;  // so that the sanitizer knows each job's bounds
+#else
+  static constexpr std::size_t kept_bytes = 32 << 20;
+#endif
+  void* memory = nullptr;
+  std::size_t bytes = 0;
+
+  void release() { std::free(memory), memory = nullptr, bytes = 0; }
+  ~Scratch() { release(); }
+};
+
+thread_local Scratch scratch;
+
+}  // namespace
+
+void* scratch_memory(std::size_t bytes) {
+  if (bytes > scratch.bytes) {
+    scratch.release();
+    if (posix_memalign(&scratch.memory, 64, bytes) == 0) scratch.bytes = bytes;
+    else scratch.memory = nullptr;
+  }
+  return scratch.memory;
+}
+
+void RunQueue::add_axis(const Axis& axis) {
+  if (axis.length == 1) return;
+  bool merges = axes_ > 0;
+  for (int i = 0; i < array_slots && merges; ++i)
+    merges = outer_[axes_ - 1].stride[i] == axis.stride[i] * axis.length;
+  const std::ptrdiff_t lines = merges ? outer_[--axes_].length : 1;
+  outer_[axes_] = axis;
+  outer_[axes_++].length *= lines;
+}
+
+double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
+  if (axes_ > 0) {
+    // Long enough to fill vectors, then with one A throughout, then the innermost.
+    const auto merit = [](const Axis& axis) {
+      return axis.length < 2 * widest_vector ? axis.length
+                                             : 2 * widest_vector + (axis.stride[array_a] == 0);
+    };
+    Axis* best = outer_;
+    for (Axis* axis = outer_; axis < outer_ + axes_; ++axis)
+      if (merit(*axis) >= merit(*best)) best = axis;
+    inner_ = *best;
+    std::copy(best + 1, outer_ + axes_--, best);
+  }
+  for (int i = 0; i < array_slots; ++i) job.strides[i].page = inner_.stride[i];
+  job.queue = this;
+
+  const double each = page_time(job, number_bytes, complex);
+  const int group = job.n <= widest_vector ? widest_vector : 1;
+  run_length_ = std::clamp(int(run_time / each / group), 1, longest_run / group) * group;
+  runs_ = runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;
+  double time = each * double(inner_.length);
+  for (int i = 0; i < axes_; ++i) runs_ *= outer_[i].length, time *= double(outer_[i].length);
+  return std::min(time / thread_time, double(runs_));
+}
+
+bool RunQueue::next(Run& run) {
+  std::ptrdiff_t index = taken_.fetch_add(1, std::memory_order_relaxed);
+  if (index >= runs_) return false;
+  run.early = runs_ - index > 4 * (threads_ - 1);
+  const std::ptrdiff_t start = index % runs_per_line_ * run_length_;
+  run.pages = int(std::min(run_length_, inner_.length - start));
+  for (int i = 0; i < array_slots; ++i) run.first[i] = origin[i] + start * inner_.stride[i];
+  index /= runs_per_line_;
+  for (int axis = axes_ - 1; axis >= 0; index /= outer_[axis--].length)
+    for (int i = 0; i < array_slots; ++i)
+      run.first[i] += index % outer_[axis].length * outer_[axis].stride[i];
+  return true;
+}
+
+bool next_run(RunQueue* queue, Run& run) { return queue->next(run); }
+
+bool execute(Worker worker, const Job& job, int threads) {
+  job.queue->share_among(threads);
+  std::atomic<bool> drained{false};
+  const auto task = [&] {
+    const DefaultArithmetic arithmetic;
+    if (worker(job)) drained = true;
+    if (scratch.bytes > Scratch::kept_bytes) scratch.release();
+  };
+  run_with_helpers(threads - 1, std::ref(task));
+  return drained;
+}

@@ -1,0 +1,34 @@
+// The CPU driver: cuts a broadcast batch into runs of pages and shares them among threads.
+#pragma once
+
+#include <atomic>
+
+#include "cpu/job.h"
+
+// A batch axis with each array's byte stride along it, 0 where the array is broadcast.
+struct Axis {
+  std::ptrdiff_t length, stride[array_slots];
+};
+
+class RunQueue {
+ public:
+  static constexpr int max_axes = 64;
+
+  char* origin[array_slots] = {};
+
+  // Outermost first, and none empty.
+  void add_axis(const Axis& axis);
+  // Picks the axis that runs lie along, completes the job, and returns the threads worth using.
+  double schedule(Job& job, int number_bytes, bool complex);
+  void share_among(int threads) { threads_ = threads; }
+  bool next(Run& run);
+
+ private:
+  Axis outer_[max_axes], inner_{1, {}};
+  int axes_ = 0, threads_ = 1;
+  std::ptrdiff_t run_length_ = 1, runs_per_line_ = 1, runs_ = 1;
+  std::atomic<std::ptrdiff_t> taken_{0};
+};
+
+// False if memory ran out.
+bool execute(Worker worker, const Job& job, int threads);

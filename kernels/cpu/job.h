@@ -1,0 +1,37 @@
+// What the CPU driver hands to a build of the kernel.
+#pragma once
+
+#include <cstddef>
+
+#include "algorithm/recipe.h"
+
+// Byte strides along a run of pages, and inside a page.
+struct Strides {
+  std::ptrdiff_t page, row, column;
+};
+
+// Evenly spaced pages. An array that the task does not have is null.
+struct Run {
+  char* first[array_slots];
+  int pages;
+  bool early;  // so many runs follow that taking the next ahead of time leaves no thread idle
+};
+constexpr int longest_run = 1024;
+
+class RunQueue;
+
+struct Job {
+  int operation, n;  // the first is a place in BE_OPERATIONS
+  const void* recipe;
+  Strides strides[array_slots];
+  std::ptrdiff_t rows[array_slots], columns[array_slots];
+  RunQueue* queue;
+};
+
+// Takes the next run; false once there is none.
+bool next_run(RunQueue* queue, Run& run);
+// This thread's scratch, aligned for any vector; null if memory has run out.
+void* scratch_memory(std::size_t bytes);
+
+// Works until the queue is empty; false if there was no memory to start with.
+using Worker = bool (*)(const Job&);

@@ -1,0 +1,66 @@
+// From whole arrays to a job on the pool. Both ways in, from Python and from XLA, end here.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include "cpu/driver.h"
+
+constexpr char stale_kernel[] = "the kernel is of another version than the package; reinstall";
+
+// Which build of the kernel runs, and on how many threads at most.
+struct Machine {
+  std::int64_t build, thread_limit;
+};
+
+// A task for one dtype and order, as `prepare` in batched_expm/_engines/cpu.py lays it out.
+struct Settings {
+  std::int64_t operation, complex, wide, n;
+  std::int64_t present;  // a bit for each slot that holds an array
+  union {
+    Recipe<float> narrow;
+    Recipe<double> wide;
+  } recipe;
+
+  // Null, or why the bytes do not fit this kernel, the machine or the number of arrays.
+  const char* read(const char* bytes, std::size_t length, Machine machine, std::ptrdiff_t arrays);
+
+  bool has(int slot) const { return present >> slot & 1; }
+  int real_bytes() const { return wide ? 8 : 4; }
+  int number_bytes() const { return real_bytes() * (complex ? 2 : 1); }
+};
+
+// An array of pages, with strides in bytes. One that the task does not have has rank 0.
+struct Stack {
+  static constexpr int max_rank = RunQueue::max_axes + 2;
+
+  char* data = nullptr;
+  int rank = 0;
+  std::ptrdiff_t shape[max_rank], stride[max_rank];
+
+  std::ptrdiff_t rows() const { return shape[rank - 2]; }
+  std::ptrdiff_t columns() const { return shape[rank - 1]; }
+  void set_dense_strides(int number_bytes) {
+    for (std::ptrdiff_t axis = rank, step = number_bytes; axis--; step *= shape[axis])
+      stride[axis] = step;
+  }
+};
+
+class Launch {
+ public:
+  // The operands must broadcast, none may be empty, and the results must be dense.
+  Launch(const Settings& settings, Machine machine, const Stack (&stacks)[array_slots]);
+  // How many threads the work repays and the settings allow.
+  int useful_threads() const { return threads_; }
+  // False if memory ran out.
+  bool run(int threads) { return execute(worker_, job_, threads); }
+
+ private:
+  Worker worker_;
+  Job job_{};
+  RunQueue queue_;
+  int threads_ = 0;
+};
+
+// The builds that this processor runs, narrowest first; null past the last.
+const char* build_name(long index);

@@ -1,0 +1,82 @@
+// The order in which a run's pages fill the lanes. Pages that share vectors all wait for the one
+// with the most squarings, so it pays to put like with like. The order changes no result.
+#pragma once
+
+#include "cpu/transfer.h"
+
+namespace {
+
+template <class Real, int parts, int group>
+struct Order {
+  using V = Vector<Real>;
+  static constexpr int lanes = Traits<V>::lanes, classes = 32;
+
+  int index[longest_run + group];
+  int kept = 0;  // how many indices are known to be in place
+
+  // Spare lanes repeat the last page, and store the same values again.
+  BE_INLINE void pad(int pages) {
+    for (int i = pages; i % group; ++i) index[i] = index[pages - 1];
+  }
+
+  BE_INLINE void keep(int pages) {
+    for (int i = kept; i < pages; ++i) index[i] = i;
+    pad(pages), kept = pages;
+  }
+
+  // The sum of the squares of `count` reals, but for a remainder that fills no vector.
+  static BE_INLINE Real energy(const char* page, int count) {
+    if (count < lanes) {
+      const Real* x = reinterpret_cast<const Real*>(page);
+      Real sum = 0;
+      for (int i = 0; i < count; ++i) sum += x[i] * x[i];
+      return sum;
+    }
+    V sum{};
+    for (int i = 0; i + lanes <= count; i += lanes) {
+      const V x = load_unaligned<V>(page + i * sizeof(Real));
+      sum += x * x;
+    }
+    return across_lanes(sum, [](V a, V b) { return a + b; });
+  }
+
+  // A counting sort by the Frobenius norm of tA, in half octaves; false if that is not worthwhile.
+  BE_INLINE bool sort(const Job& job, const Run& run, int n) {
+    const Strides &a = job.strides[array_a], &t = job.strides[array_t];
+    const bool dense = is_contiguous<Real, parts>(a, n, n) ||
+                       is_contiguous<Real, parts>({0, a.column, a.row}, n, n);
+    if (run.pages < 3 * group || !dense) return false;
+    Real size[longest_run];
+    const auto each = [&](const char* page, std::ptrdiff_t stride, auto visit) {
+      for (int i = 0; i < run.pages; ++i, page += stride) visit(size[i], page);
+    };
+    if (a.page) {
+      each(run.first[array_a], a.page,
+           [&](Real& x, const char* page) { x = energy(page, n * n * parts); });
+    } else {
+      const Real shared = energy(run.first[array_a], n * n * parts);
+      each(nullptr, 0, [&](Real& x, const char*) { x = shared; });
+    }
+    if (job.rows[array_t] == 1)
+      each(run.first[array_t], t.page, [](Real& x, const char* page) { x *= energy(page, parts); });
+    // Pages without squarings are most, and need no counting.
+    struct {
+      short page, size;
+    } large[longest_run];
+    int start[classes + 1] = {}, small = 0, others = 0;
+    for (int i = 0; i < run.pages; ++i) {
+      const int exponent = int(bit_cast<BitsOf<Real>>(size[i]) >> Format<Real>::fraction_bits) -
+                           Format<Real>::max_exponent;
+      index[small] = i, large[others] = {short(i), short(smaller(exponent, classes - 1))};
+      small += exponent < 0, others += exponent >= 0;
+    }
+    start[0] = small;
+    for (int i = 0; i < others; ++i) ++start[large[i].size + 1];
+    for (int c = 1; c < classes; ++c) start[c] += start[c - 1];
+    for (int i = 0; i < others; ++i) index[start[large[i].size]++] = large[i].page;
+    pad(run.pages), kept = 0;
+    return true;
+  }
+};
+
+}  // namespace

@@ -1,0 +1,246 @@
+// Loads and stores between strided pages in memory and the two spaces. Results are contiguous.
+#pragma once
+
+#include "cpu/job.h"
+#include "spaces/page_space.h"
+#include "spaces/twin.h"
+
+namespace {
+
+template <class Real, int parts>
+BE_INLINE bool is_contiguous(const Strides& strides, int rows, int columns) {
+  constexpr std::ptrdiff_t size = sizeof(Real) * parts;
+  return (columns == 1 || strides.column == size) && (rows == 1 || strides.row == size * columns);
+}
+
+// A vector's worth of consecutive numbers.
+template <class V, int parts>
+BE_INLINE NumberOf<V, parts> load_cell(const char* from) {
+  const V low = load_unaligned<V>(from);
+  if constexpr (parts == 1) {
+    return low;
+  } else {
+    const V high = load_unaligned<V>(from + sizeof(V));
+    return {shuffle<Unzip<0>>(low, high), shuffle<Unzip<1>>(low, high)};
+  }
+}
+
+template <class V>
+BE_INLINE void store_cell(void* to, V x) {
+  store_unaligned(to, x);
+}
+template <class V>
+BE_INLINE void store_cell(void* to, Complex<V> z) {
+  store_unaligned(to, shuffle<Zip<Traits<V>::lanes, 1, 0>>(z.re, z.im));
+  store_unaligned(static_cast<char*>(to) + sizeof(V),
+                  shuffle<Zip<Traits<V>::lanes, 1, 1>>(z.re, z.im));
+}
+
+// The pages of a run that are worked on together, one index for each.
+template <class Space>
+struct Group {
+  const Space& space;
+  const Job& job;
+  const Run& run;
+  const int* index;
+  bool consecutive;
+  unsigned fresh_arrays;  // a bit for each
+
+  BE_INLINE bool present(int array) const { return job.rows[array]; }
+  BE_INLINE bool fresh(int array) const { return fresh_arrays >> array & 1; }
+  BE_INLINE std::ptrdiff_t columns(int array) const { return job.columns[array]; }
+  BE_INLINE bool is_whole(int array, Window window) const {
+    return window.width == columns(array) && window.count == window.width;
+  }
+  BE_INLINE char* page(int array, int lane = 0) const {
+    return run.first[array] + index[lane] * job.strides[array].page;
+  }
+};
+
+// A lane type is `vectors` vectors wide, and each of them takes its own pages.
+template <class Space>
+struct LanePages : Group<Space> {
+  using Real = typename Space::Real;
+  using V = Vector<Real>;
+  using Cell = typename Space::Cell;
+  using Block = Columns<Real>;
+  static constexpr int parts = Space::parts, lanes = Traits<V>::lanes,
+                       vectors = Space::pages / lanes;
+  static_assert(parts == 1 || vectors == 1);
+  using Part = NumberOf<V, parts>;  // of a cell
+
+  struct Pointers {
+    Real* page[lanes];
+    BE_INLINE auto at(int entry) const {
+      return [this, entry](int lane) { return page[lane] + entry; };
+    }
+  };
+
+  BE_INLINE Pointers pointers(int array, int vector) const {
+    Pointers found;
+    for (int lane = 0; lane < lanes; ++lane)
+      found.page[lane] = reinterpret_cast<Real*>(this->page(array, vector * lanes + lane));
+    return found;
+  }
+
+  BE_INLINE bool is_dense_scalar(int array, int reals) const {
+    return reals == parts && this->consecutive &&
+           this->job.strides[array].page == std::ptrdiff_t(sizeof(Real)) * parts;
+  }
+
+  static BE_INLINE V gather(const Pointers& from, std::ptrdiff_t entry) {
+    V x{};
+    BE_UNROLL for (int lane = 0; lane < lanes; ++lane) x[lane] = from.page[lane][entry];
+    return x;
+  }
+
+  BE_INLINE void load(int array, Cell* cells, Window window, int rows) const {
+    const Strides& strides = this->job.strides[array];
+    const int columns = window.width, reals = rows * columns * parts;
+    const bool is_whole = this->is_whole(array, window);
+    if (is_whole && is_dense_scalar(array, reals)) {
+      BE_UNROLL for (int vector = 0; vector < vectors; ++vector) reinterpret_cast<Part*>(
+          cells)[vector] = load_cell<V, parts>(this->page(array) + vector * sizeof(Part));
+      return;
+    }
+    BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
+      V* x = reinterpret_cast<V*>(cells) + vector;
+      const Pointers from = pointers(array, vector);
+      if (is_whole && reals >= Block::depth && is_contiguous<Real, parts>(strides, rows, columns)) {
+        for (int next = 0; next < reals; next += Block::depth) {
+          const int entry = smaller(next, reals - Block::depth);  // the last block overlaps
+          const Block block = Block::gather(from.at(entry));
+          for (int k = 0; k < Block::depth; ++k) x[(entry + k) * vectors] = block.column[k];
+        }
+      } else if (is_whole && reals == 1) {
+        x[0] = gather(from, 0);
+      } else {
+        load_strided(x, from, strides, rows, window);
+      }
+    }
+  }
+
+  static BE_OUTLINED void load_strided(V* x, Pointers from, Strides strides, int rows,
+                                       Window window) {
+    constexpr std::ptrdiff_t size = sizeof(Real);
+    for (int i = 0; i < rows; ++i)
+      for (int j = 0; j < window.width; ++j) {
+        const std::ptrdiff_t entry = (i * strides.row + (window.first + j) * strides.column) / size;
+        for (int part = 0; part < parts; ++part, x += vectors)
+          *x = j < window.count ? gather(from, entry + part) : V{};
+      }
+  }
+
+  static BE_OUTLINED void store_window(const V* x, Pointers to, std::ptrdiff_t columns, int rows,
+                                       Window window) {
+    for (int lane = 0; lane < lanes; ++lane)
+      for (int i = 0; i < rows; ++i)
+        for (int j = 0; j < window.count * parts; ++j)
+          to.page[lane][(i * columns + window.first) * parts + j] =
+              x[(i * window.width * parts + j) * vectors][lane];
+  }
+
+  BE_INLINE void load(int array, Cell* cells, Window window) const {
+    load(array, cells, window, this->space.order());
+  }
+
+  BE_INLINE Cell number(int array) const {
+    Cell x;
+    load(array, &x, whole(1), 1);
+    return x;
+  }
+
+  BE_INLINE void store(int array, const Cell* cells, Window window) const {
+    store(array, cells, window, this->space.order());
+  }
+
+  BE_INLINE void store(int array, const Cell* cells, Window window, int rows) const {
+    const int reals = rows * window.width * parts;
+    const bool is_whole = this->is_whole(array, window);
+    if (is_whole && is_dense_scalar(array, reals)) {
+      char* const to = this->page(array);
+      BE_UNROLL for (int vector = 0; vector < vectors; ++vector)
+          store_cell(to + vector * sizeof(Part), reinterpret_cast<const Part*>(cells)[vector]);
+      return;
+    }
+    BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
+      const V* x = reinterpret_cast<const V*>(cells) + vector;
+      const Pointers to = pointers(array, vector);
+      if (!is_whole) {
+        store_window(x, to, this->columns(array), rows, window);
+        continue;
+      }
+      if (reals < Block::depth) {
+        for (int lane = 0; lane < lanes; ++lane)
+          for (int entry = 0; entry < reals; ++entry)
+            to.page[lane][entry] = x[entry * vectors][lane];
+        continue;
+      }
+      for (int next = 0; next < reals; next += Block::depth) {
+        const int entry = smaller(next, reals - Block::depth);
+        Block block;
+        for (int k = 0; k < Block::depth; ++k) block.column[k] = x[(entry + k) * vectors];
+        block.scatter(to.at(entry));
+      }
+    }
+  }
+};
+
+// A row's last vector may run on into the next rows of its own page, and no further.
+template <class Space>
+struct SinglePage : Group<Space> {
+  using Real = typename Space::Real;
+  using V = typename Space::V;
+  using Cell = typename Space::Cell;
+  static constexpr int parts = Space::parts, lanes = Space::lanes;
+
+  BE_INLINE typename Space::Number number(int array) const { return number_at(this->page(array)); }
+
+  static BE_INLINE typename Space::Number number_at(const char* entry) {
+    const Real* x = reinterpret_cast<const Real*>(entry);
+    if constexpr (parts == 1) return x[0];
+    else return {x[0], x[1]};
+  }
+
+  BE_OUTLINED void load(int array, Cell* x, Window window) const {
+    const int n = this->space.order(), columns = window.count;
+    const Strides& strides = this->job.strides[array];
+    const char* page = this->page(array) + window.first * strides.column;
+    const bool contiguous = is_contiguous<Real, parts>(strides, n, columns);
+    V index;
+    for (int lane = 0; lane < lanes; ++lane) index[lane] = Real(lane);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < window.width; j += lanes, ++x) {
+        const char* from = page + i * strides.row + j * strides.column;
+        if (contiguous ? i * columns + j + lanes <= n * columns
+                       : j + lanes <= columns && strides.column == sizeof(Real) * parts) {
+          *x = load_cell<V, parts>(from);
+          if (j + lanes > columns) *x = select(index < Real(columns - j), *x, Cell{});
+        } else {
+          *x = Cell{};
+          for (int lane = 0; lane < lanes && j + lane < columns; ++lane, from += strides.column)
+            this->space.set(x, 0, lane, number_at(from));
+        }
+      }
+  }
+
+  BE_OUTLINED void store(int array, const Cell* x, Window window) const {
+    const int n = this->space.order(), columns = window.count;
+    const bool is_whole = this->is_whole(array, window);
+    Real* page = reinterpret_cast<Real*>(this->page(array)) + window.first * parts;
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < window.width; j += lanes, ++x) {
+        const std::ptrdiff_t entry = i * this->columns(array) + j;
+        Real* to = page + entry * parts;
+        if (is_whole ? entry + lanes > n * columns : j + lanes > columns) {
+          for (int lane = 0; lane < lanes && j + lane < columns; ++lane)
+            for (int part = 0; part < parts; ++part)
+              to[lane * parts + part] = reinterpret_cast<const V*>(x)[part][lane];
+        } else {
+          store_cell(to, *x);
+        }
+      }
+  }
+};
+
+}  // namespace

@@ -1,0 +1,91 @@
+// One build of the CPU kernel: BE_WORKER, for BE_PARTS numbers of type BE_REAL in BE_VECTOR_BYTES.
+#include <initializer_list>
+
+#include "algorithm/operations.h"
+#include "cpu/order.h"
+
+namespace {
+
+using Real = BE_REAL;
+using V = Vector<Real>;
+constexpr int parts = BE_PARTS;
+
+// Sorting hides the order of the accesses from the processor, so the next run is fetched by hand.
+BE_INLINE void prefetch(const Job& job, const Run& run, int start, int numbers) {
+  for (int array : {array_a, array_result}) {
+    const char* from = run.first[array] + start * job.strides[array].page;
+    for (std::size_t at = 0; at < numbers * parts * sizeof(Real); at += 64)
+      __builtin_prefetch(from + at, 0, 2);
+  }
+}
+
+template <class Space, template <class> class Pages, template <class> class OperationIn>
+BE_OUTLINED bool work(const Job& job) {
+  using Cell = typename Space::Cell;
+  const auto& recipe = *static_cast<const Recipe<Real>*>(job.recipe);
+  unsigned varying = 0;  // the operands that change along a run
+  for (int i = 0; i < operand_slots; ++i) varying |= unsigned(job.strides[i].page != 0) << i;
+  const bool steady = (varying & ~(1u << array_t)) == 0;
+
+  Arena<Cell> sizing{nullptr};
+  const Space measure(job.n, sizing);
+  Exponential<Space> sized({measure, sizing}, recipe);
+  OperationIn<Space>{{{measure, sizing}, sized, steady}};
+  Arena<Cell> arena{static_cast<Cell*>(scratch_memory((sizing.used + 1) * sizeof(Cell)))};
+  if (!arena.memory) return false;
+  const Space space(job.n, arena);
+  Exponential<Space> core({space, arena}, recipe);
+  OperationIn<Space> operation({{space, arena}, core, steady});
+
+  Order<Real, parts, Space::pages> order;
+  Run next, run{};
+  for (bool more = next_run(job.queue, next); more;) {
+    unsigned fresh = varying;
+    for (int i = 0; i < operand_slots; ++i) fresh |= unsigned(next.first[i] != run.first[i]) << i;
+    run = next;
+    if (run.early) more = next_run(job.queue, next);
+    const bool sorted = Space::pages > 1 && job.n > 1 && order.sort(job, run, space.order());
+    if (!sorted) order.keep(run.pages);
+    for (int start = 0; start < run.pages; start += Space::pages, fresh = varying) {
+      const bool consecutive = !sorted && start + Space::pages <= run.pages;
+      Pages<Space> pages{{space, job, run, order.index + start, consecutive, fresh}};
+      if (sorted && start < next.pages) prefetch(job, next, start, Space::pages * space.cells());
+      operation.run(pages);
+    }
+    if (!run.early) more = next_run(job.queue, next);
+  }
+  return true;
+}
+
+// Measured with AVX2. The choice rests on the order alone, so that a page's result never depends
+// on its stack.
+bool prefers_lanes(int n) { return parts == 1 ? n < 16 : n < 12 && n != 8; }
+
+// The smaller the page, the more independent vectors it takes to fill the processor's waits.
+template <int n, template <class> class OperationIn>
+bool work_fixed(const Job& job) {
+  constexpr bool doubles = parts == 1 && OperationIn<LaneSpace<V, parts, n>>::light;
+  using Pair = typename Choice<doubles && n <= 2, Twin<V>, V>::Type;
+  using Lane = typename Choice<doubles && n == 1, Twin<Pair>, Pair>::Type;
+  return work<LaneSpace<Lane, parts, n>, LanePages, OperationIn>(job);
+}
+
+template <template <class> class OperationIn>
+bool work_on(const Job& job) {
+  if (job.n == 1) return work_fixed<1, OperationIn>(job);
+  if (job.n == 2) return work_fixed<2, OperationIn>(job);
+  if constexpr (parts == 1) {
+    if (job.n == 3) return work_fixed<3, OperationIn>(job);
+    if (job.n == 4) return work_fixed<4, OperationIn>(job);
+  }
+  if (prefers_lanes(job.n)) return work<LaneSpace<V, parts, 0>, LanePages, OperationIn>(job);
+  return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
+}
+
+}  // namespace
+
+bool BE_WORKER(const Job& job) {
+#define BE_WORK(name, Class) work_on<Class>,
+  constexpr Worker workers[] = {BE_OPERATIONS(BE_WORK)};
+  return workers[job.operation](job);
+}

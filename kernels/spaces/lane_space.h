@@ -1,0 +1,88 @@
+// Matrices with a page in each lane. With a scalar for the lane, this is a CUDA thread's space.
+#pragma once
+
+#include "spaces/product.h"
+#include "spaces/space.h"
+
+namespace {
+
+// N is the order where that is fixed at compile time, and 0 otherwise.
+template <class LaneType, int number_parts, int N>
+struct LaneSpace : Solitary<LaneType> {
+  using Lane = LaneType;
+  using Real = RealOf<Lane>;
+  using Number = NumberOf<Lane, number_parts>;
+  using Cell = Number;
+  static constexpr int parts = number_parts, pages = Traits<Lane>::lanes;
+  static constexpr int fixed_order = N, fixed_line = N <= 3 || pages == 1 ? N : 0;
+  static constexpr int fixed_cells = fixed_line * fixed_line;
+  static constexpr bool adaptive = false;
+
+  int n;
+
+  BE_INLINE LaneSpace(int n, Arena<Cell>&) : n(n) {}
+
+  BE_INLINE int order() const { return N ? N : n; }
+  BE_INLINE int width(int columns) const { return columns; }
+  BE_INLINE int cells() const { return order() * order(); }
+  BE_INLINE int cells(int columns) const { return order() * columns; }
+  BE_INLINE Number get(const Cell* line, int i) const { return line[i]; }
+  BE_INLINE void set(Cell* line, int i, Number value) const { line[i] = value; }
+
+  template <class Visit>
+  BE_INLINE void each_diagonal(Cell* x, Visit visit) const {
+    for (int i = 0; i < order(); ++i) visit(x[i * order() + i], i);
+  }
+
+  BE_INLINE void add_sides(Cell* x, const Cell* product, const Cell* line,
+                           MaskOf<Lane> active) const {
+    for (int i = 0, at = 0; i < order(); ++i)
+      for (int j = 0; j < order(); ++j, ++at)
+        x[at] = select(active, product[at] + (real(line[i]) + real(line[j])) * x[at], x[at]);
+  }
+
+  static BE_INLINE Lane largest_binade(const Cell* x, int count) {
+    Lane even = binade(x[count - 1]), odd{};
+    for (int i = 0; i + 1 < count; i += 2)
+      even = larger(even, binade(x[i])), odd = larger(odd, binade(x[i + 1]));
+    return larger(even, odd);
+  }
+
+  BE_INLINE Lane norm(const Cell* x) const {
+    Lane most{};
+    for (int j = 0; j < order(); ++j) {
+      Lane sum = magnitude(x[j]);
+      for (int i = 1; i < order(); ++i) sum += magnitude(x[i * order() + j]);
+      most = larger(most, sum);
+    }
+    return most;
+  }
+
+  BE_INLINE void adjoint(Cell* out, const Cell* x) const {
+    for (int i = 0; i < order(); ++i)
+      for (int j = 0; j < order(); ++j) out[i * order() + j] = conjugate(x[j * order() + i]);
+  }
+
+  struct Entries {
+    const Cell* x;
+    long stride;
+    BE_INLINE Cell at(int i, int k) const { return x[i * stride + k]; }
+    BE_INLINE Entries from(int i, int k) const { return {x + i * stride + k, stride}; }
+  };
+
+  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
+                          bool add = false) const {
+    if constexpr (N > 0 && N <= 4) {
+      constexpr int wide = parts == 1 && N > 2 ? 6 - N : 1;
+      int j = 0;
+      BE_UNROLL_TWICE for (; j + wide <= columns; j += wide)
+          multiply_tile<N, wide>(out + j, columns, Entries{a, N}, b + j, columns, N, add);
+      for (; j < columns; ++j)
+        multiply_tile<N, 1>(out + j, columns, Entries{a, N}, b + j, columns, N, add);
+    } else {
+      multiply_blocked(out, columns, Entries{a, order()}, b, order(), add);
+    }
+  }
+};
+
+}  // namespace

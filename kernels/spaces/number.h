@@ -1,0 +1,213 @@
+// Arithmetic on a lane type: a float, a double, or a SIMD vector that holds one page in each lane.
+// This header and those built on it include no standard header, so that NVRTC can compile them.
+#pragma once
+
+#ifdef __CUDACC__
+#define BE_INLINE __device__ __forceinline__
+#define BE_BULKY BE_INLINE
+#define BE_OUTLINED __device__ __noinline__
+#define BE_LAMBDA
+#define BE_COPY memcpy
+#define BE_UNROLL _Pragma("unroll")
+#define BE_UNROLL_TWICE BE_UNROLL
+#else
+#ifdef BE_QUICK_BUILD  // forced inlining doubles the time to compile, and far more with sanitizers
+#define BE_INLINE inline
+#define BE_LAMBDA
+#else
+#define BE_INLINE inline __attribute__((always_inline))
+#define BE_LAMBDA __attribute__((always_inline))
+#endif
+#define BE_BULKY inline  // left to the compiler, as many copies would be slower than one
+#define BE_OUTLINED __attribute__((noinline))
+#define BE_COPY __builtin_memcpy
+#define BE_UNROLL _Pragma("GCC unroll 8")
+#define BE_UNROLL_TWICE _Pragma("GCC unroll 2")
+#endif
+
+// Internal linkage keeps code built for one instruction set out of the other builds.
+namespace {
+
+template <class Lane>
+struct Traits;
+
+template <>
+struct Traits<float> {
+  using Real = float;
+  using Bits = unsigned int;
+  static constexpr int lanes = 1, fraction_bits = 23, max_exponent = 127;
+  static BE_INLINE bool any(bool mask) { return mask; }
+  template <class Function>
+  static BE_INLINE float map(float x, Function function) {
+    return float(function(x));
+  }
+};
+
+template <>
+struct Traits<double> {
+  using Real = double;
+  using Bits = unsigned long long;
+  static constexpr int lanes = 1, fraction_bits = 52, max_exponent = 1023;
+  static BE_INLINE bool any(bool mask) { return mask; }
+  template <class Function>
+  static BE_INLINE double map(double x, Function function) {
+    return function(x);
+  }
+};
+
+template <class Lane>
+using RealOf = typename Traits<Lane>::Real;
+template <class Lane>
+using BitsOf = typename Traits<Lane>::Bits;
+template <class Lane>
+using MaskOf = decltype(Lane{} < Lane{});
+
+template <int count>
+struct Count {};
+
+template <bool condition, class Yes, class No>
+struct Choice {
+  using Type = Yes;
+};
+template <class Yes, class No>
+struct Choice<false, Yes, No> {
+  using Type = No;
+};
+
+template <class To, class From>
+struct Cast {
+  static BE_INLINE To of(From from) {
+    To to;
+    BE_COPY(&to, &from, sizeof to);
+    return to;
+  }
+};
+template <class To, class From>
+BE_INLINE To bit_cast(From from) {
+  return Cast<To, From>::of(from);
+}
+
+template <class Lane>
+BE_INLINE Lane splat(double x) {
+  return RealOf<Lane>(x) - Lane{};
+}
+template <class Mask, class T>
+BE_INLINE T select(Mask mask, T yes, T no) {
+  return mask ? yes : no;
+}
+template <class Lane>
+BE_INLINE Lane larger(Lane a, Lane b) {
+  return a > b ? a : b;
+}
+template <class Lane>
+BE_INLINE Lane smaller(Lane a, Lane b) {
+  return a < b ? a : b;
+}
+
+template <class Lane>
+BE_INLINE Lane magnitude(Lane x) {
+  return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(x) & (~BitsOf<RealOf<Lane>>{} >> 1));
+}
+
+// The power of two at or below |x|: 0 for subnormals, and infinity for NaN too.
+template <class Lane>
+BE_INLINE Lane binade(Lane x) {
+  using Scalar = Traits<RealOf<Lane>>;
+  constexpr auto field = typename Scalar::Bits(2 * Scalar::max_exponent + 1)
+                         << Scalar::fraction_bits;
+  return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(x) & field);
+}
+
+template <class Lane>
+BE_INLINE Lane real(Lane x) {
+  return x;
+}
+template <class Lane>
+BE_INLINE Lane conjugate(Lane x) {
+  return x;
+}
+template <class Lane>
+BE_INLINE Lane plus_real(Lane x, Lane y) {
+  return x + y;
+}
+template <class Lane, class Factor>
+BE_INLINE void accumulate(Lane& sum, Factor a, Lane b) {
+  sum += a * b;
+}
+
+template <class Lane>
+struct Complex {
+  Lane re, im;
+
+  // Copied as a whole, it would go through memory in halves of vectors and stall every load.
+  Complex() = default;
+  BE_INLINE Complex(Lane re, Lane im) : re(re), im(im) {}
+  BE_INLINE Complex(const Complex& z) : re(z.re), im(z.im) {}
+  BE_INLINE void operator=(const Complex& z) { re = z.re, im = z.im; }
+};
+
+template <class Lane>
+BE_INLINE Complex<Lane> operator+(Complex<Lane> a, Complex<Lane> b) {
+  return {a.re + b.re, a.im + b.im};
+}
+template <class Lane>
+BE_INLINE Complex<Lane> operator-(Complex<Lane> a, Complex<Lane> b) {
+  return {a.re - b.re, a.im - b.im};
+}
+template <class Factor, class Lane>
+BE_INLINE Complex<Lane> operator*(Factor a, Complex<Lane> b) {
+  return {a * b.re, a * b.im};
+}
+template <class Factor, class Lane>
+BE_INLINE Complex<Lane> operator*(Complex<Factor> a, Complex<Lane> b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+template <class Lane, class Factor>
+BE_INLINE void accumulate(Complex<Lane>& sum, Complex<Factor> a, Complex<Lane> b) {
+  sum.re += a.re * b.re;
+  sum.im += a.re * b.im;
+  sum.re -= a.im * b.im;
+  sum.im += a.im * b.re;
+}
+template <class Mask, class Lane>
+BE_INLINE Complex<Lane> select(Mask mask, Complex<Lane> yes, Complex<Lane> no) {
+  return {mask ? yes.re : no.re, mask ? yes.im : no.im};
+}
+// At most 8% above the modulus and never below it, without a square root.
+template <class Lane>
+BE_INLINE Lane magnitude(Complex<Lane> z) {
+  Lane x = magnitude(z.re), y = magnitude(z.im);
+  return larger(x, y) + RealOf<Lane>(0.41421357) * smaller(x, y);
+}
+template <class Lane>
+BE_INLINE Lane binade(Complex<Lane> z) {
+  return larger(binade(z.re), binade(z.im));
+}
+template <class Lane>
+BE_INLINE Lane real(Complex<Lane> z) {
+  return z.re;
+}
+template <class Lane>
+BE_INLINE Complex<Lane> conjugate(Complex<Lane> z) {
+  return {z.re, -z.im};
+}
+template <class Lane>
+BE_INLINE Complex<Lane> plus_real(Complex<Lane> z, Lane x) {
+  return {z.re + x, z.im};
+}
+
+// NumberOf<Lane, parts> is Lane itself or its complex.
+template <class Lane, int parts>
+struct Field {
+  using Number = Lane;
+  static BE_INLINE Number of(Lane x) { return x; }
+};
+template <class Lane>
+struct Field<Lane, 2> {
+  using Number = Complex<Lane>;
+  static BE_INLINE Number of(Lane x) { return {x, Lane{}}; }
+};
+template <class Lane, int parts>
+using NumberOf = typename Field<Lane, parts>::Number;
+
+}  // namespace

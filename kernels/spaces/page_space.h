@@ -1,0 +1,137 @@
+// One page at a time, each row padded with zeros to whole vectors: the space for larger orders.
+#pragma once
+
+#include <type_traits>
+
+#include "spaces/lane_space.h"
+#include "spaces/simd.h"
+
+namespace {
+
+template <class RealType, int number_parts>
+struct PageSpace : Solitary<RealType> {
+  using Real = RealType;
+  using Lane = Real;
+  using V = Vector<Real>;
+  using Number = NumberOf<Real, number_parts>;
+  using Cell = NumberOf<V, number_parts>;
+  static constexpr int parts = number_parts, pages = 1, lanes = Traits<V>::lanes;
+  static constexpr int fixed_order = 0, fixed_line = 0, fixed_cells = 0;
+  static constexpr bool adaptive = true;
+  // A right factor larger than this is repacked, so that each strip of it is contiguous.
+  static constexpr long packing_bytes = 24 << 10;
+  // Blocks of the left factor that stay in the second-level cache.
+  static constexpr int block_rows = 96, block_depth = 128;
+
+  int n, row;
+  Cell* packed;
+
+  PageSpace(int n, Arena<Cell>& arena)
+      : n(n), row(width(n)), packed(arena.take(long(block_depth) * row)) {}
+
+  BE_INLINE int order() const { return n; }
+  BE_INLINE int width(int columns) const { return unsigned(columns + lanes - 1) / lanes; }
+  BE_INLINE int cells() const { return n * row; }
+  BE_INLINE int cells(int columns) const { return n * width(columns); }
+
+  struct Entries {
+    const Real* x;
+    long stride;
+    // A complex cell is a vector of real parts and then one of imaginary parts.
+    BE_INLINE long offset(int i, int k) const {
+      return i * stride + k + (parts - 1) * (k & -lanes);
+    }
+    BE_INLINE Entries from(int i, int k) const { return {x + offset(i, k), stride}; }
+    BE_INLINE Number at(int i, int k) const {
+      if constexpr (parts == 1) return x[offset(i, k)];
+      else return {x[offset(i, k)], x[offset(i, k) + lanes]};
+    }
+  };
+
+  BE_INLINE Entries entries(const Cell* x) const {
+    return {reinterpret_cast<const Real*>(x), long(row) * lanes * parts};
+  }
+  BE_INLINE Number get(const Cell* x, int i, int j) const { return entries(x).at(i, j); }
+  BE_INLINE void set(Cell* x, int i, int j, Number value) const {
+    Real* entry = reinterpret_cast<Real*>(x) + entries(x).offset(i, j);
+    entry[0] = real(value);
+    if constexpr (parts == 2) entry[lanes] = value.im;
+  }
+
+  BE_INLINE Number get(const Cell* line, int i) const { return get(line, 0, i); }
+  BE_INLINE void set(Cell* line, int i, Number value) const { set(line, 0, i, value); }
+
+  template <class Visit>
+  BE_INLINE void each_diagonal(Cell* x, Visit visit) const {
+    constexpr bool writes = !std::is_invocable_v<Visit, const Number&, int>;
+    for (int i = 0; i < n; ++i) {
+      Number entry = get(x, i, i);
+      visit(entry, i);
+      if (writes) set(x, i, i, entry);
+    }
+  }
+
+  BE_INLINE void add_sides(Cell* x, const Cell* product, const Cell* line, bool) const {
+    for (int i = 0, at = 0; i < n; ++i) {
+      const Real own = real(get(line, i));
+      for (int j = 0; j < row; ++j, ++at) x[at] = product[at] + (own + real(line[j])) * x[at];
+    }
+  }
+
+  BE_INLINE Real largest_binade(const Cell* x, int count) const {
+    return largest_lane(LaneSpace<V, parts, 0>::largest_binade(x, count));
+  }
+
+  BE_INLINE Real norm(const Cell* x) const {
+    V most{};
+    for (int j = 0; j < row; ++j) {
+      V even{}, odd = n % 2 ? magnitude(x[(n - 1) * row + j]) : V{};
+      for (int i = 0; i + 1 < n; i += 2)
+        even += magnitude(x[i * row + j]), odd += magnitude(x[(i + 1) * row + j]);
+      most = larger(most, even + odd);
+    }
+    return largest_lane(most);
+  }
+
+  void adjoint(Cell* out, const Cell* x) const {
+    using Block = Columns<Real>;
+    const Real zeros[Block::depth] = {};
+    for (int part = 0; part < parts; ++part)
+      for (int cell = 0; cell < row; ++cell)
+        for (int j = 0; j < n; j += Block::depth) {
+          const Block block = Block::gather([&](int lane) {
+            const int i = cell * lanes + lane;
+            return i < n ? entries(x).from(i, j).x + part * lanes : zeros;
+          });
+          for (int k = 0; k < Block::depth && j + k < n; ++k)
+            reinterpret_cast<V*>(out + (j + k) * row + cell)[part] =
+                part ? -block.column[k] : block.column[k];
+        }
+  }
+
+  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
+                          bool add = false) const {
+    if (long(sizeof(Cell)) * n * width(columns) <= packing_bytes)
+      multiply_blocked(out, width(columns), entries(a), b, n, add);
+    else multiply_packed(out, width(columns), entries(a), b, add);
+  }
+
+  BE_OUTLINED void multiply_packed(Cell* out, int width, Entries a, const Cell* b, bool add) const {
+    for (int k = 0; k < n; k += block_depth) {
+      const int depth = smaller(n - k, block_depth);
+      for (int i = 0; i < n; i += block_rows)
+        for (int j = 0, strip; j < width; j += strip) {
+          strip = strip_width<Cell>(width - j);
+          Cell* panel = packed + j * depth;
+          if (i == 0)
+            for (int line = 0; line < depth; ++line)
+              for (int cell = 0; cell < 3 && cell < strip; ++cell)
+                panel[line * strip + cell] = b[long(k + line) * width + j + cell];
+          multiply_any_strip(strip, out + long(i) * width + j, width, a.from(i, k), panel, strip,
+                             smaller(n - i, block_rows), depth, add || k > 0);
+        }
+    }
+  }
+};
+
+}  // namespace

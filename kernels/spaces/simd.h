@@ -1,0 +1,190 @@
+// SIMD vectors as lane types, BE_VECTOR_BYTES wide, on the vector extensions of GCC and Clang.
+#pragma once
+
+#ifdef __SSE2__
+#include <immintrin.h>
+#endif
+
+#include <utility>
+
+#include "spaces/number.h"
+
+namespace {
+
+template <class T, int bytes>
+struct VectorType {
+  typedef T type __attribute__((vector_size(bytes)));
+};
+template <class T, int bytes = BE_VECTOR_BYTES>
+using Vector = typename VectorType<T, bytes>::type;
+
+template <class Scalar>
+struct VectorTraits {
+  using Real = Scalar;
+  using Bits = Vector<BitsOf<Real>>;
+  static constexpr int lanes = BE_VECTOR_BYTES / sizeof(Real);
+
+  template <class Mask>
+  static BE_INLINE bool any(Mask mask) {
+#if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
+    return _mm512_test_epi32_mask(__m512i(mask), __m512i(mask));
+#elif BE_VECTOR_BYTES == 32 && defined(__AVX__)
+    return _mm256_movemask_ps(__m256(mask));
+#elif BE_VECTOR_BYTES == 16 && defined(__SSE2__)
+    return _mm_movemask_ps(__m128(mask));
+#else
+    auto all = mask[0];
+    for (int lane = 1; lane < lanes; ++lane) all |= mask[lane];
+    return all;
+#endif
+  }
+
+  template <class Function>
+  static BE_INLINE Vector<Real> map(Vector<Real> x, Function function) {
+    for (int lane = 0; lane < lanes; ++lane) x[lane] = Real(function(x[lane]));
+    return x;
+  }
+};
+
+template <>
+struct Traits<Vector<float>> : VectorTraits<float> {};
+template <>
+struct Traits<Vector<double>> : VectorTraits<double> {};
+
+// GCC makes a comparison and a blend of these where one side is a constant.
+#if BE_VECTOR_BYTES == 32 && defined(__AVX__)
+#define BE_EXTREME(name, instruction)                                 \
+  template <>                                                         \
+  BE_INLINE Vector<float> name(Vector<float> a, Vector<float> b) {    \
+    return instruction##_ps(a, b);                                    \
+  }                                                                   \
+  template <>                                                         \
+  BE_INLINE Vector<double> name(Vector<double> a, Vector<double> b) { \
+    return instruction##_pd(a, b);                                    \
+  }
+BE_EXTREME(larger, _mm256_max)
+BE_EXTREME(smaller, _mm256_min)
+#endif
+
+template <class V>
+BE_INLINE V load_unaligned(const void* from) {
+  V x;
+  BE_COPY(&x, from, sizeof x);
+  return x;
+}
+
+template <class V>
+BE_INLINE void store_unaligned(void* to, V x) {
+  BE_COPY(to, &x, sizeof x);
+}
+
+// Lane i of the result is lane Pattern::source(i) of a followed by b.
+template <class Pattern, class V, int... lane>
+BE_INLINE V shuffle(V a, V b, std::integer_sequence<int, lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Pattern::source(lane, sizeof...(lane))...);
+#else
+  return __builtin_shuffle(a, b, BitsOf<V>{Pattern::source(lane, sizeof...(lane))...});
+#endif
+}
+template <class Pattern, class V>
+BE_INLINE V shuffle(V a, V b) {
+  return shuffle<Pattern>(a, b, std::make_integer_sequence<int, Traits<V>::lanes>{});
+}
+
+// Within each `span` lanes, alternates runs of `run` lanes from one half of a and of b.
+template <int span, int run, int half>
+struct Zip {
+  static constexpr unsigned source(int i, int lanes) {
+    const int within = i % span;
+    return i - within + half * span / 2 + within / (2 * run) * run + within % run +
+           within / run % 2 * lanes;
+  }
+};
+template <int parity>
+struct Unzip {
+  static constexpr unsigned source(int i, int) { return 2 * i + parity; }
+};
+template <int distance>
+struct Swap {
+  static constexpr unsigned source(int i, int) { return i ^ distance; }
+};
+
+template <class V, int distance = Traits<V>::lanes / 2, class Combine>
+BE_INLINE RealOf<V> across_lanes(V x, Combine combine) {
+  if constexpr (distance == 0) return x[0];
+  else return across_lanes<V, distance / 2>(combine(x, shuffle<Swap<distance>>(x, x)), combine);
+}
+
+template <class V>
+BE_INLINE RealOf<V> largest_lane(V x) {
+  return across_lanes(x, [](V a, V b) { return larger(a, b); });
+}
+
+// Moves between `lanes` rows in memory and `depth` vectors that each hold a column of them. Rows
+// come in pieces of 16 bytes, so that every shuffle stays inside a piece, where it is cheapest.
+template <class Real>
+struct Columns {
+  using V = Vector<Real>;
+  using Piece = Vector<Real, 16>;
+  static constexpr int lanes = Traits<V>::lanes, depth = 16 / sizeof(Real), pieces = lanes / depth;
+
+  V column[depth];
+
+  template <class Rows>
+  static BE_INLINE Columns gather(Rows row) {
+    Columns x;
+    for (int i = 0; i < depth; ++i) {
+      Piece parts[pieces];
+      for (int p = 0; p < pieces; ++p) parts[p] = load_unaligned<Piece>(row(p * depth + i));
+      x.column[i] = join(parts);
+    }
+    return x.transposed();
+  }
+
+  template <class Rows>
+  BE_INLINE void scatter(Rows row) const {
+    const Columns x = transposed();
+    for (int i = 0; i < depth; ++i) {
+      Piece parts[pieces];
+      split(x.column[i], parts);
+      for (int p = 0; p < pieces; ++p) store_unaligned(row(p * depth + i), parts[p]);
+    }
+  }
+
+  BE_INLINE Columns transposed() const {
+    V a = shuffle<Zip<depth, 1, 0>>(column[0], column[1]);
+    V b = shuffle<Zip<depth, 1, 1>>(column[0], column[1]);
+    if constexpr (depth == 2) {
+      return {{a, b}};
+    } else {
+      V c = shuffle<Zip<4, 1, 0>>(column[2], column[3]),
+        d = shuffle<Zip<4, 1, 1>>(column[2], column[3]);
+      return {{shuffle<Zip<4, 2, 0>>(a, c), shuffle<Zip<4, 2, 1>>(a, c),
+               shuffle<Zip<4, 2, 0>>(b, d), shuffle<Zip<4, 2, 1>>(b, d)}};
+    }
+  }
+
+  // Left to the compiler, these two go through the stack.
+  static BE_INLINE V join(const Piece* parts) {
+#if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
+    __m512 x = _mm512_insertf32x4(_mm512_castps128_ps512(__m128(parts[0])), __m128(parts[1]), 1);
+    return V(_mm512_insertf32x4(_mm512_insertf32x4(x, __m128(parts[2]), 2), __m128(parts[3]), 3));
+#elif BE_VECTOR_BYTES == 32 && defined(__AVX__)
+    return V(_mm256_insertf128_ps(_mm256_castps128_ps256(__m128(parts[0])), __m128(parts[1]), 1));
+#else
+    return load_unaligned<V>(parts);
+#endif
+  }
+
+  static BE_INLINE void split(V x, Piece* parts) {
+#if BE_VECTOR_BYTES == 32 && defined(__AVX__)
+    parts[0] = Piece(_mm256_castps256_ps128(__m256(x)));
+    parts[1] = Piece(_mm256_extractf128_ps(__m256(x), 1));
+#else
+    store_unaligned(parts, x);
+#endif
+  }
+};
+
+}  // namespace

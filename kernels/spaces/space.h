@@ -1,0 +1,128 @@
+// What the algorithm asks of a space, and the storage that all spaces share.
+//
+// A space says how matrices are held. A matrix is an array of its `Cell`s, and a `Number` or a real
+// `Lane` has one value for each page at hand. Nothing computed for a page depends on those beside
+// it.
+//
+//   order(), cells(), cells(columns)     n, and the cells of an n x n or a narrower matrix
+//   multiply(out, a, b, columns, add)    out = a b, or out += a b, with a square
+//   adjoint(out, x)                      the conjugate transpose
+//   norm(x), largest_binade(x, cells)    the 1-norm, and the power of two below the largest part
+//   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries that are held
+//   here get(line, i), set(line, i, value)    a line has a number for each i that is visited
+//   add_sides(x, product, line, active)  x_ij = product_ij + (line_i + line_j) x_ij
+//   sum(value), most(value)              over all who hold a share of the page
+//   any(mask)                            over all pages that move in step
+//
+// A driver's `Pages` moves the pages at hand between memory and the space:
+//
+//   present(array), columns(array)
+//   fresh(array)                         whether it differs from that of the pages before
+//   load(array, x, window), store(array, x, window), number(array)
+#pragma once
+
+#include "spaces/number.h"
+
+namespace {
+
+// `count` columns of an array, from the `first`, as a matrix that zeros pad to `width` columns.
+struct Window {
+  long long first;
+  int count, width;
+};
+BE_INLINE Window whole(int columns) { return {0, columns, columns}; }
+
+// Hands out consecutive stretches of scratch memory. Without memory it only counts.
+template <class Cell>
+struct Arena {
+  Cell* memory;
+  long used = 0;
+
+  BE_INLINE Cell* take(long cells) {
+    used += cells;
+    return memory ? memory + (used - cells) : nullptr;
+  }
+};
+
+// As an array of fixed size, the compiler can keep it in registers.
+template <class Cell, int fixed>
+struct Storage {
+  Cell cell[fixed]{};
+
+  BE_INLINE Storage(Arena<Cell>&, int) {}
+  BE_INLINE operator Cell*() { return cell; }
+};
+
+template <class Cell>
+struct Storage<Cell, 0> {
+  Cell* const cell;
+
+  // The gap keeps equal entries of different matrices out of one cache set.
+  BE_INLINE Storage(Arena<Cell>& arena, int cells) : cell(arena.take(cells + 6)) {}
+  BE_INLINE operator Cell*() { return cell; }
+};
+
+// What the parts of an operation are built from.
+template <class Space>
+struct Workshop {
+  const Space& space;
+  Arena<typename Space::Cell>& arena;
+};
+
+template <class Space>
+struct Matrix : Storage<typename Space::Cell, Space::fixed_cells> {
+  BE_INLINE Matrix(Workshop<Space> shop) : Matrix::Storage(shop.arena, shop.space.cells()) {}
+};
+
+template <class Space>
+struct Line : Storage<typename Space::Cell, Space::fixed_line> {
+  BE_INLINE Line(Workshop<Space> shop)
+      : Line::Storage(shop.arena, shop.space.width(shop.space.order())) {
+    // A space may read the padding of a line.
+    if (Space::fixed_line == 0 && shop.arena.memory)
+      for (int j = 0; j < shop.space.width(shop.space.order()); ++j)
+        this->cell[j] = typename Space::Cell{};
+  }
+};
+
+// The names that every part of the algorithm takes from its space.
+#define BE_TYPES_OF(Space)               \
+  using Cell = typename Space::Cell;     \
+  using Number = typename Space::Number; \
+  using Lane = typename Space::Lane;     \
+  using Real = typename Space::Real;     \
+  using Mask = MaskOf<Lane>
+
+// A space in which one thread holds all of a page.
+template <class Lane>
+struct Solitary {
+  static BE_INLINE bool any(MaskOf<Lane> mask) { return Traits<Lane>::any(mask); }
+  template <class Value>
+  static BE_INLINE Value sum(Value value) {
+    return value;
+  }
+  static BE_INLINE Lane most(Lane value) { return value; }
+};
+
+template <class Cell>
+BE_INLINE void clear(Cell* x, int cells) {
+  for (int i = 0; i < cells; ++i) x[i] = Cell{};
+}
+
+template <class Cell>
+BE_INLINE void copy(Cell* out, const Cell* x, int cells) {
+  for (int i = 0; i < cells; ++i) out[i] = x[i];
+}
+
+template <class Cell, class Factor>
+BE_INLINE void scale(Cell* x, int cells, Factor factor) {
+  for (int i = 0; i < cells; ++i) x[i] = factor * x[i];
+}
+
+template <class Space>
+BE_INLINE void add_identity(const Space& space, typename Space::Cell* x, typename Space::Lane c) {
+  space.each_diagonal(
+      x, [&](typename Space::Number& entry, int) BE_LAMBDA { entry = plus_real(entry, c); });
+}
+
+}  // namespace
