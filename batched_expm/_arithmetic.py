@@ -53,11 +53,29 @@ class Arithmetic:
         twin._remembered = []
         return twin
 
+    def survey(self, counts: Array, *masks: Array | None) -> tuple[Self, list[bool]]:
+        """A copy that knows the largest count, and `maybe` of each mask, for one read in all."""
+        ops = self.steady() if self._remembered is None else self
+        assert ops._remembered is not None
+        present = [mask for mask in masks if mask is not None]
+        if not ops._remembered:
+            ops._remembered += self._read(counts, present)
+        answers = iter(ops._remembered[1:])
+        return ops, [mask is not None and bool(next(answers)) for mask in masks]
+
+    def _read(self, counts: Array, masks: list[Array]) -> list[int]:
+        """The largest count, and whether each mask has a page."""
+        xp = self.xp
+        if self.on_host or not masks:
+            return [int(xp.max(counts)), *map(self.maybe, masks)]
+        code = xp.max(counts)
+        for mask in masks:
+            code = self.add_scaled(self.cast(xp.any(mask), code), self.number(2, code), code)
+        packed, bits = int(code), range(len(masks))[::-1]
+        return [packed >> len(masks), *(packed >> bit & 1 for bit in bits)]
+
     def _most(self, counts: Array) -> int:
-        known = [] if self._remembered is None else self._remembered
-        if not known:
-            known.append(int(self.xp.max(counts)))
-        return known[0]
+        return self._remembered[0] if self._remembered else int(self.xp.max(counts))
 
     def matmul(self, a: Array, b: Array) -> Array:
         return self.at_full_precision(self.xp.matmul, a, b)
@@ -137,10 +155,9 @@ class Arithmetic:
         return state
 
     def masked(self, active: Array, step: Step, state: Arrays) -> Arrays:
-        """One step of the active pages. The others go in as zeros, so they cannot overflow."""
-        xp = self.xp
-        stepped = step(*(xp.where(active, x, self.number(0, x)) for x in state))
-        return tuple(xp.where(active, new, old) for new, old in zip(stepped, state, strict=True))
+        """One step of the active pages. What it makes of the others, overflow too, is dropped."""
+        pairs = zip(step(*state), state, strict=True)
+        return tuple(old if new is old else self.xp.where(active, new, old) for new, old in pairs)
 
     def _repeat_sorted(self, counts: Array, most: int, step: Step, state: Arrays) -> Arrays:
         """Sort the pages by count, so that those still at work are a slice."""
@@ -232,6 +249,15 @@ class Arithmetic:
 
     def largest_column_sum(self, x: Array) -> Array:
         return self.xp.max(self.xp.sum(x, axis=-2, keepdims=True), axis=-1, keepdims=True)
+
+    def extremes(self, x: Array) -> tuple[Array, Array]:
+        """Each real page's least and largest entry."""
+        xp = self.xp
+        return xp.min(x, axis=(-2, -1), keepdims=True), xp.max(x, axis=(-2, -1), keepdims=True)
+
+    def diagonal(self, x: Array) -> Array:
+        """As a row."""
+        return self.xp.linalg.diagonal(x)[..., None, :]
 
     def non_finite(self, x: Array) -> Array:
         """Which pages hold a NaN or an infinity."""

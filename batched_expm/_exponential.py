@@ -1,12 +1,12 @@
 """The exponential and its close relatives."""
 
 from functools import partial
-from math import factorial
 from numbers import Integral
 from typing import NamedTuple
 
 from ._arithmetic import Array, Arrays, batch_shape
 from ._backends.base import Backend
+from ._backends.results import result_type
 from ._engines.portable import screen
 from ._inputs import evaluate, gather
 from ._methods import Method
@@ -16,9 +16,14 @@ from ._operations.expm1 import EXPM1
 from ._operations.phi import PHI, Phi
 from ._options import checked_task
 
+_LARGEST_K = 1024  # beyond it, the weights 2^-k of the doubling underflow
+# Above this k, exp(tA / 2) can overflow in single precision where phi_k(tA) does not.
+_SINGLE_K = 16
+_WIDER = {"float32": "float64", "complex64": "complex128"}
 _PLANNED: dict[str, Expm | Phi] = {"expm": EXPM, "phi": PHI}
 
 
+@result_type
 class Plan(NamedTuple):
     """The portable engine's choices, each an array with the stack's batch shape."""
 
@@ -48,7 +53,8 @@ def expm(
         The default is the fastest, as accurate as any, and the only one with kernels.
     tol : float, optional
         The truncation error allowed, by default the unit roundoff. It bounds the relative
-        backward error, or in Johnson's method the forward error.
+        backward error, or in Johnson's method the forward error. Sastre's bound is absolute
+        where the norm of the scaled step is below 1.
     engine : {"auto", "portable", "kernel"}
         Array API code, compiled code (or an error that says why there is none), or the faster.
 
@@ -94,7 +100,7 @@ def phi(
     Parameters
     ----------
     k : int
-        At least 0. phi_0 is the exponential, and t phi_1(tA) its integral over [0, t].
+        From 0 to 1024. phi_0 is the exponential, and t phi_1(tA) its integral over [0, t].
     method : {"auto", "kallstrom"} or Kallstrom
         Källström's method (COSA) needs k = 1.
     A, t, tol, engine
@@ -109,19 +115,16 @@ def phi(
     """
     if isinstance(k, bool) or not isinstance(k, (int, Integral)):
         raise TypeError(f"k must be an integer, got {k!r}")
-    if k < 0:
-        raise ValueError(f"k must be at least 0, got {k}")
-    k = int(k)
-    task = checked_task(PHI if k else EXPM, method, tol, engine, k or 1)
-    if k <= 1:
+    if not 0 <= k <= _LARGEST_K:
+        raise ValueError(f"k must be from 0 to {_LARGEST_K}, got {k}")
+    task = checked_task(PHI if k else EXPM, method, tol, engine, int(k) or 1)
+    if k <= _SINGLE_K:
         return evaluate(task, A, t)[0]
     inputs = gather(PHI.operands, (A, t))
-    (result,) = inputs.backend.evaluate(task, inputs.operands)
-    # k! itself may be out of range where the result is not.
-    divisor = factorial(k)
-    while divisor >= 2**126:
-        result, divisor = result * 2.0**-64, divisor >> 64
-    return inputs.finish(result / float(divisor))
+    backend, dtype = inputs.backend, inputs.backend.dtype_name(inputs.operands[0])
+    wide = _WIDER.get(dtype, dtype) if backend.has_float64() else dtype
+    operands = tuple([x if x is None else backend.convert(x, wide) for x in inputs.operands])
+    return inputs.finish(backend.convert(backend.evaluate(task, operands)[0], dtype))
 
 
 def _plan_pages(task: Task, backend: Backend, a: Array, t: Array | None) -> Arrays:

@@ -49,6 +49,16 @@ def _as_numpy(name: str, data: Any) -> Array:
         ) from error
 
 
+def _refuse_units(name: str, data: Any) -> None:
+    """Pint, Astropy and unyt would hand over the bare number, in whichever unit it has."""
+    kind = type(data)
+    if hasattr(kind, "units") or hasattr(kind, "unit") or hasattr(kind, "in_units"):
+        raise TypeError(
+            f"{name} is a {kind.__name__} with a unit; pass its magnitude, in units that agree "
+            "with those of the other arguments"
+        )
+
+
 def _admit(operand: Operand, data: Any, backend: Backend, is_native: bool) -> _Value:
     name = operand.name
     if isinstance(data, _NUMBERS):
@@ -148,6 +158,8 @@ def gather(operands: tuple[Operand, ...], arguments: Arrays) -> Inputs:
     pairs = list(zip(operands, arguments, strict=True))
     there = [data is not None or not operand.optional for operand, data in pairs]
     given = [pair for pair, present in zip(pairs, there, strict=True) if present]
+    for operand, data in given:
+        _refuse_units(operand.name, data)
     found = [(operand.name, backend_of(data)) for operand, data in given]
     natives = {name: backend for name, backend in found if backend is not None}
     backend = _common_backend(natives)

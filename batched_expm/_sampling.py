@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ._arithmetic import Array, Arrays, batch_shape
 from ._backends.base import Backend
 from ._backends.numpy import NUMPY
+from ._backends.results import result_type
 from ._engines.portable import screen
 from ._inputs import evaluate, gather
 from ._methods import Method
@@ -22,11 +23,13 @@ _ALPHAS = {"bilinear": 0.5, "tustin": 0.5, "euler": 0.0, "forward_diff": 0.0, "b
 _METHODS = ("zoh", "foh", "impulse", "gbt", *_ALPHAS)
 
 
+@result_type
 class SampledInput(NamedTuple):
     Ad: Array
     Bd: Array
 
 
+@result_type
 class SampledNoise(NamedTuple):
     Ad: Array
     Qd: Array
@@ -196,7 +199,7 @@ def cont2discrete(
         if alpha is None or not 0 <= alpha <= 1:
             raise ValueError(f"method='gbt' needs an alpha from 0 to 1, got {alpha}")
         alpha = float(alpha)
-    is_scalar = not (isinstance(system[3], (list, tuple)) or getattr(system[3], "shape", ()))
+    is_scalar = not isinstance(system[3], (list, tuple)) and getattr(system[3], "ndim", 0) == 0
     operands = (*HOLD.operands, Operand("C", "pn"), Operand("D", "" if is_scalar else "pr"))
     inputs = gather(operands, (system[0], dt, *system[1:]))
     backend = inputs.backend

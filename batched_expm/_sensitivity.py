@@ -7,6 +7,7 @@ import numpy as np
 
 from ._arithmetic import Array, Arrays
 from ._backends.base import Backend
+from ._backends.results import result_type
 from ._engines.portable import screen
 from ._inputs import evaluate, gather
 from ._methods.scaling import norm_frobenius
@@ -18,6 +19,7 @@ _EXACT_UP_TO = 16
 _POWER_STEPS = 20
 
 
+@result_type
 class Frechet(NamedTuple):
     expm: Array
     frechet: Array

@@ -41,6 +41,19 @@ def errors(
     }
 
 
+def worst_entries(contenders: dict[str, Callable], precision: str) -> dict[str, float]:
+    """The largest relative error of any entry on positive systems, in roundoffs."""
+    worst = dict.fromkeys(contenders, 0.0)
+    for n in 4, 9, 16, 40:
+        for unit in matrices.positive_systems(n).values():
+            for norm in 0.001, 0.3, 10:
+                a = matrices.rounded(unit * norm / np.linalg.norm(unit, 1), precision)
+                truth = reference.expm(a)
+                for name, expm in contenders.items():
+                    worst[name] = max(worst[name], reference.entry_roundoffs(expm(a), truth))
+    return worst
+
+
 def geometric_mean(x: np.ndarray) -> float:
     return float(np.exp(np.log(x).mean()))
 
@@ -78,6 +91,11 @@ def main() -> None:
             error, share = table[name], (table[name] <= table["SciPy"]).mean()
             cells += [f"{geometric_mean(error):.1f}", f"{error.max():.0f}", f"{share:.0%}"]
         print(f"| {name} |", " | ".join(cells), "|")
+    contenders = {name: expm for name, expm in OURS.items() if "default" in name} | PEERS
+    entries = [worst_entries(contenders, precision) for precision in found]
+    print("\nThe worst entry on positive systems, in float32 and float64")
+    for name in contenders:
+        print(f"| {name} |", " | ".join(f"{table[name]:.2g}" for table in entries), "|")
     if arguments.plot:
         plot(found, arguments.plot)
 

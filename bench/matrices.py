@@ -50,6 +50,29 @@ def gallery(seed: int = 0, orders: tuple[int, ...] = (2, 3, 5, 8, 16)) -> dict[s
     return found
 
 
+def positive_systems(n: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """Matrices with no negative entry off the diagonal, most of them with long paths."""
+    rng = np.random.default_rng(seed)
+
+    def rates(spread: float = 1) -> np.ndarray:
+        return rng.lognormal(0, spread, (n, n))
+
+    def conserving(x: np.ndarray) -> np.ndarray:
+        return x - np.diag(x.sum(1))
+
+    forward, back = np.eye(n, k=1), np.eye(n, k=-1)
+    tree = np.arange(n)[:, None] == (np.arange(n) - 1) // 2
+    return {
+        "queue": conserving((forward + back) * rates()),
+        "decay chain": conserving(forward * rates(3)).T,
+        "cycle": conserving(forward + np.eye(n, k=1 - n) + 1e-9 * rates()),
+        "compartments": conserving((tree | tree.T) * rates(2)) - np.diag(rates()[0]),
+        "growth": (forward + back) * rates() + np.diag(rng.standard_normal(n)),
+        "weak links": 1e-7 * rates(4) - np.diag(rates()[0]),
+        "dense": conserving(rates(0.3)),
+    }
+
+
 def rounded(a: np.ndarray, precision: str) -> np.ndarray:
     """A real or complex matrix in "float32" or "float64" precision."""
     a = np.asarray(a)

@@ -18,7 +18,7 @@ def _evaluate(blocks: list[list[np.ndarray]], t: complex, extract) -> np.ndarray
     for bits in 2 ** np.arange(8, 18):
         with ctx.workprec(int(bits)):
             found = extract((_balls(m) * complex(t)).exp())
-            floor = max(abs(x.mid()) for x in found.entries()) * 2.0**-300
+            floor = max(abs(x.mid()) for x in found.entries()) * 2.0**-550 * 2.0**-550
             if all(x.rad() <= abs(x.mid()) * 2.0**-80 + floor for x in found.entries()):
                 values = np.array([[complex(x.mid()) for x in row] for row in found.tolist()])
                 return values if np.iscomplexobj(m) or np.iscomplexobj(t) else values.real
@@ -70,3 +70,14 @@ def roundoffs(found: np.ndarray, truth: np.ndarray) -> float:
         return np.inf
     gap = np.linalg.norm(found - truth, 1)
     return float(gap and gap / np.linalg.norm(truth, 1)) / (float(np.finfo(found.dtype).eps) / 2)
+
+
+def entry_roundoffs(found: np.ndarray, truth: np.ndarray) -> float:
+    """The largest relative error of an entry, in unit roundoffs.
+
+    An entry within 1 / roundoff of underflow is measured against that size instead of its own.
+    """
+    found, limits = np.asarray(found), np.finfo(np.asarray(found).dtype)
+    assert found.shape == truth.shape, (found.shape, truth.shape)
+    sizes = np.maximum(np.abs(truth), float(limits.tiny) / float(limits.eps))
+    return float(np.nan_to_num(np.abs(found - truth) / sizes, nan=np.inf).max() / limits.eps * 2)

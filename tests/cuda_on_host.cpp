@@ -39,3 +39,4 @@ extern "C" int launch(unsigned blocks, unsigned threads, const void *argument,
     thread.join();
   return pthread_barrier_destroy(&barrier);
 }
+void spend(double) {}

@@ -45,10 +45,16 @@ def assert_close(found, expected, roundoffs):
     assert (gaps <= allowed * sizes).all(), f"{np.nanmax(gaps / sizes) / allowed * roundoffs:.0f} u"
 
 
+# `peak` is in bytes. `getrusage` would start from the peak of the parent process.
+_PRELUDE = """import gc, re, numpy as np, batched_expm as be
+gc.set_threshold(50_000)
+peak = lambda: 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+
+
 def in_new_process(program, **environment):
-    """Run Python code with `np` and `be` at hand, and return what it printed."""
-    code = "import gc, numpy as np, batched_expm as be\ngc.set_threshold(50_000)\n"
-    code += textwrap.dedent(program)
+    """Run Python code with `np`, `be` and `peak` at hand, and return what it printed."""
+    code = _PRELUDE + textwrap.dedent(program)
     command, environment = [sys.executable, "-c", code], os.environ | environment
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import batched_expm as be
 from batched_expm._backends.numpy import NumpyBackend
-from batched_expm._backends.torch.arithmetic import _lowers_float32
+from batched_expm._backends.torch.arithmetic import lowers_float32
 from batched_expm._backends.torch.backend import TorchBackend
 from batched_expm._operations import OPERATIONS
 from batched_expm._operations.base import Task
@@ -119,7 +119,7 @@ def test_lowered_torch_precision_is_avoided_and_left_alone(setting, dtype):
     try:
         with Products() as products:
             (found,) = backend.compute(Task(OPERATIONS["expm"], engine="portable"), (a, None))
-        assert _lowers_float32("cuda") == (setting != "highest")
+        assert lowers_float32("cuda") == (setting != "highest")
         assert torch.get_float32_matmul_precision() == setting
     finally:
         torch.set_float32_matmul_precision("highest")

@@ -7,6 +7,7 @@ import jax.experimental.sparse
 import jax.numpy as jnp
 import matrices
 import numpy as np
+import pint
 import pytest
 import scipy.sparse
 import torch
@@ -21,7 +22,9 @@ I2, ONE = np.eye(2), np.ones((2, 1))
 def test_public_names():
     names = "Johnson Kallstrom Sastre cont2discrete discretize discretize_noise expm expm1"
     expected = [*names.split(), "expm_cond", "expm_frechet", "phi", "plan"]
-    assert be.__all__ == expected == [name for name in dir(be) if not name.startswith("_")]
+    assert (
+        be.__all__ == expected == [name for name in dir(be) if name[0] != "_" and name != "compat"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -160,6 +163,10 @@ ERRORS = [
     (lambda: be.expm(I2, method="sastre", engine="kernel"), ValueError, "no kernel.*Sastre"),
     (lambda: be.expm(array_api_strict.eye(2), engine="kernel"), ValueError, "no kernel.*strict"),
     (lambda: be.phi(I2, k=-1), ValueError, "k must"),
+    (lambda: be.phi(I2, k=1025), ValueError, "k must be from 0 to 1024"),
+    (lambda: be.expm(I2, pint.Quantity(3, "s")), TypeError, "t is a Quantity with a unit"),
+    (lambda: be.expm(pint.Quantity(I2, "1/s")), TypeError, "A is a Quantity with a unit"),
+    (lambda: be.expm(I2, np.timedelta64(3, "s")), TypeError, "t has dtype timedelta"),
     (lambda: be.phi(I2, k=1.0), TypeError, "k must"),
     (lambda: be.phi(I2, k=2, method="kallstrom"), ValueError, "k = 1"),
     (lambda: be.plan(I2, function="log"), ValueError, "function"),

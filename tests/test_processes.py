@@ -96,16 +96,15 @@ def test_self_check_reports_a_forced_build():
 )
 def test_scratch_stays_under_128_mb(call):
     in_new_process(f"""
-        import resource
         {"import torch" if "torch" in call else ""}
         a = np.random.default_rng(0).random((600_000, 6, 6), dtype="float32")
         if {"jax" in call}:
             import jax
             on_jax = jax.device_put(a)
             be.expm(on_jax[:9], engine="portable")
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        before = peak()
         {call}
-        growth = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+        growth = peak() - before
         assert growth < {2 if "frechet" in call else 1} * a.nbytes + 128 * 2**20, growth
     """)
 
@@ -166,4 +165,72 @@ def test_python_runs_on_while_the_kernel_does():
         sys.setswitchinterval(1000)
         threading.Thread(target=lambda: finished.append(be.expm(a))).start()
         assert not finished
+    """)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "be.expm(np.broadcast_to(1e30 * spin(3), (3_000_000, 3, 3)))",
+        "be.expm(np.broadcast_to(1e200 * spin(700), (2, 700, 700)), engine='kernel')",
+        "be.phi(np.broadcast_to(1e30 * spin(4), (500, 4, 4)), k=1000)",
+    ],
+)
+def test_ctrl_c_is_answered_and_the_pool_lives_on(call):
+    """The handler itself uses the kernel, in the middle of the call that it then stops."""
+    in_new_process(f"""
+        import pytest, signal, time
+        spin = lambda n: np.eye(n, k=1) - np.eye(n, k=-1)
+        a = np.random.default_rng(0).standard_normal((30_000, 5, 5))
+        expected, seen = be.expm(a), []
+
+        def handler(*_):
+            seen.append((time.process_time(), np.array_equal(be.expm(a), expected)))
+            raise KeyboardInterrupt
+
+        signal.signal(signal.SIGPROF, handler)
+        start = time.process_time()
+        signal.setitimer(signal.ITIMER_PROF, 0.1)
+        with pytest.raises(KeyboardInterrupt):
+            {call}
+        # In processor time, which a busy machine does not stretch.
+        assert time.process_time() - start < be._engines.cpu.extension.threads()
+        assert seen[0][1]
+        assert np.array_equal(be.expm(a), expected)
+    """)
+
+
+@pytest.mark.parametrize("engine", ["kernel", "portable"])
+def test_many_columns_take_little_scratch(engine):
+    in_new_process(f"""
+        a, b = np.eye(3, dtype="f4"), np.ones((3, 3_000_000), "f4")
+        before = peak()
+        assert np.allclose(be.discretize(a, b, 1, engine="{engine}").Bd[:, -1], np.e - 1)
+        assert peak() - before < 2 * b.nbytes
+    """)
+
+
+def test_eager_tensors_leave_dynamo_alone():
+    in_new_process("""
+        import sys, torch
+        a = torch.eye(2, requires_grad=True)
+        be.cont2discrete((a, a, a, a), 0.5, "foh")[1].sum().backward()
+        assert "torch._dynamo" not in sys.modules
+    """)
+
+
+def test_named_results_survive_export_to_a_new_process(tmp_path):
+    in_new_process(f"""
+        import torch
+
+        class Model(torch.nn.Module):
+            def forward(self, a):
+                return be.discretize_noise(a, a, 2.0), be.expm_frechet(a, a)
+
+        torch.export.save(torch.export.export(Model(), (torch.eye(2),)), "{tmp_path}/model.pt2")
+    """)
+    in_new_process(f"""
+        import batched_expm.compat.torch, torch
+        noise, frechet = torch.export.load("{tmp_path}/model.pt2").module()(-torch.eye(2))
+        assert np.allclose([noise.Qd[0, 0], frechet.frechet[1, 1]], [np.expm1(-4) / 2, -1 / np.e])
     """)

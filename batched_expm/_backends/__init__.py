@@ -35,7 +35,7 @@ def _finder(x: Any) -> Callable[[Any], Backend | None]:
         from .dask import DaskBackend
 
         return lambda _: DaskBackend(backend_of)
-    if hasattr(x, "__array_namespace__") and not type(x).__module__.startswith("sparse."):
+    if hasattr(type(x), "__array_namespace__") and not type(x).__module__.startswith("sparse."):
         return Backend.of
     return lambda _: None
 

@@ -11,6 +11,7 @@ from .._operations.base import Task
 from .base import Backend
 from .shortcut import General, Shortcut, through_the_kernel
 
+_SHORT = 64  # entries, up to which a page is best reduced across the stack
 _MEMORY = cpu.Memory(
     view=np.asarray,
     allocate=lambda like, shape: np.empty(shape, like.dtype),
@@ -58,6 +59,12 @@ class NumpyBackend(Backend):
         # `sum` and `max` are several times slower along the short axes of small pages.
         sums = np.moveaxis(np.einsum("...ij->...j", x), -1, 0)
         return np.ascontiguousarray(sums).max(axis=0)[..., None, None]
+
+    def extremes(self, x: Array) -> tuple[Array, Array]:
+        if x.shape[-2] * x.shape[-1] > _SHORT:
+            return super().extremes(x)
+        entries = np.ascontiguousarray(np.moveaxis(x, (-2, -1), (0, 1)))
+        return entries.min(axis=(0, 1))[..., None, None], entries.max(axis=(0, 1))[..., None, None]
 
     def power_of_two(self, k: Array) -> Array:
         return np.ldexp(np.ones_like(k), k.astype(np.intc))

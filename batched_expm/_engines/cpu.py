@@ -82,7 +82,7 @@ def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
     shapes = task.shapes(operands)
     present = sum([1 << slot for slot in slots(task, operands, list(shapes))])
     header = _OPERATIONS.index(name), dtype.startswith("complex"), is_double(dtype), n, present
-    return Call(struct.pack("5q", *header) + packed_recipe(task, dtype), shapes)
+    return Call(struct.pack("5q", *header) + packed_recipe(task, dtype, n), shapes)
 
 
 def run(task: Task, memory: Memory, operands: Arrays, dtype: str) -> Arrays | str:

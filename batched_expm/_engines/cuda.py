@@ -113,7 +113,7 @@ def _launch(launch: Launch, variant: Variant, task: Task, on: Launcher, operands
         along = [strides[i] if len(shape) >= -i and shape[i] != 1 else 0 for i in axes]
         words += [address, *strides[-2:], *_padded(along)]
     words += [*(on.locate(x)[0] for x in results), 0][:2]
-    recipe = packed_recipe(task, variant.dtype)
+    recipe = packed_recipe(task, variant.dtype, variant.n)
     data = np.array([word % 2**64 for word in words], np.uint64).tobytes() + recipe
     data += bytes(-len(data) % 8)
     # CuPy passes an array of one element by value.

@@ -1,10 +1,11 @@
 """A task in the form that kernels/algorithm/recipe.h declares."""
 
 from functools import lru_cache
+from math import log2
 
 import numpy as np
 
-from .._methods.recipe import CLUSTER, DRIVEN, LONGEST_CHAIN
+from .._methods.recipe import CLUSTER, DRIVEN, LONGEST_CHAIN, SLACK, phi_scaling
 from .._operations.base import Task
 from .._precision import DOUBLE, SINGLE
 
@@ -23,11 +24,15 @@ def slots(task: Task, operands: tuple[object, ...], results: list[object]) -> li
 
 
 @lru_cache(maxsize=1024)
-def packed_recipe(task: Task, dtype: str) -> bytes:
+def packed_recipe(task: Task, dtype: str, n: int) -> bytes:
     precision = DOUBLE if is_double(dtype) else SINGLE
-    schemes, reach, shifts, series_degree = task.operation.recipe(task, precision)
-    numbers = [task.k, task.operation.needs.less, reach, CLUSTER * shifts, DRIVEN, series_degree]
-    numbers += [LONGEST_CHAIN, len(schemes)]
+    recipe = task.operation.recipe(task, precision, n)
+    schemes = recipe.schemes
+    numbers = [task.k, *phi_scaling(task.k, precision), task.operation.needs.less]
+    numbers += [recipe.reach, CLUSTER * recipe.shifts, recipe.ceiling, recipe.tol]
+    numbers += [DRIVEN, recipe.series_degree, LONGEST_CHAIN]
+    numbers += [log2(max(1, recipe.longest_path)), recipe.path_factors, recipe.evenness]
+    numbers += [SLACK, schemes[-1].degree, len(schemes)]
     for scheme in (schemes * _SCHEME_SLOTS)[:_SCHEME_SLOTS]:
         numbers += [scheme.log_threshold, scheme.powers, scheme.nested, scheme.g]
         numbers += [c for row in scheme.rows for c in row]

@@ -96,11 +96,19 @@ def _widest(order: int) -> float:
 
 
 def least_squarings(
-    ops: Arithmetic, order: int, log_root: Array, log_power: Array, tol: float
+    ops: Arithmetic,
+    order: int,
+    log_root: Array,
+    log_power: Array,
+    tol: float,
+    log_margin: Array = 0,
 ) -> Array:
-    """The least p that meets 24, from log2 of sqrt|D^2| and of a bound on |D^(2n+1)|."""
+    """The least p that meets 24, from log2 of sqrt|D^2| and of a bound on |D^(2n+1)|.
+
+    The tolerance is divided by 2^log_margin.
+    """
     xp = ops.xp
-    log_kappa = math.log2(math.log1p(tol))
+    log_kappa = math.log2(math.log1p(tol)) - log_margin
     constant = (2 * order + 1) * math.prod(range(1, 2 * order, 2)) ** 2
     log_leading = log_power + (1 - math.log2(constant) - (2 * order + 1))  # 50 at p = 0
     # The premise and the leading factor each give a least p. The other factors are worth less
@@ -164,7 +172,7 @@ class Pade:
         self.balancing = _balancing(ops, a) if method.balance else None
         if self.balancing is not None:
             a = ldexp(ops, a, self.balancing)
-        unit, time, exponent = Argument.of(ops, a, t)
+        unit, time, exponent, _ = Argument.of(ops, a, t)
         # The powers go high enough that a large page must have a unit norm, not unit entries.
         extra = whole(ops, log2(ops, norm_frobenius(ops, unit)))
         self.argument = Argument(unit * ops.power_of_two(-extra), time, exponent + extra)
@@ -178,7 +186,9 @@ class Pade:
             best.append(xp.min(xp.concat(options, axis=-1), axis=-1, keepdims=True))
         size = self.argument.size(ops)
         log_root, log_power = size + logs[0] / 2, (2 * self.order + 1) * size + best[-1]
-        p = least_squarings(ops, self.order, log_root, log_power, precision.tolerance(tol))
+        # Undoing the balancing can magnify the relative error by the condition number of T.
+        margin = 0 if self.balancing is None else ops.extremes(self.balancing)[1]
+        p = least_squarings(ops, self.order, log_root, log_power, precision.tolerance(tol), margin)
         self.squarings = xp.maximum(p, self.argument.fewest_squarings(ops, 2 * len(self.evens)))
 
     def choices(self) -> Choices:

@@ -5,12 +5,23 @@ Equation numbers are the report's.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._precision import Precision
 from . import tables
-from .integrals import double_hold, double_psi
-from .scaling import Argument, Choices, Wide, ldexp, mean_eigenvalue, norm_1, normalise, whole
+from .integrals import Integral, double_hold, psi_doubling
+from .scaling import (
+    Admitted,
+    Argument,
+    Choices,
+    Wide,
+    exponent_of,
+    ldexp,
+    mean_eigenvalue,
+    norm_1,
+    whole,
+)
 from .settings import check_choice, check_flag, check_fraction, check_real
 from .squaring import Split, square
 from .thresholds import threshold
@@ -167,12 +178,14 @@ class Cosa:
 
     def psi(self) -> Array:
         start, psi = self._start()
-        return double_psi(self.ops, start, self.squarings, (psi,))
+        return square(self.ops, start, self.squarings, (psi,), psi_doubling(self.ops, 1, psi))[1][0]
 
-    def hold(self, t: Array, b: Array) -> Arrays:
+    def hold(self, b: Array) -> Arrays:
         ops = self.ops
         start, psi = self._start()
-        b, exponent = normalise(ops, b)
-        gamma = ops.matmul(psi, b) * ldexp(ops, t, -self.squarings)  # 3.10
-        e, gamma = double_hold(ops, start, self.squarings, gamma)
-        return e, gamma * ops.power_of_two(exponent)
+        room = ops.precision(b).max_exponent - 4 - exponent_of(ops, psi) - b.shape[-2].bit_length()
+        operand = Admitted.of(ops, b, room)
+        mean = ops.matmul(psi, operand.matrix)  # 3.10
+        gamma = Integral.of(ops, mean, operand, self.argument, self.squarings)
+        e, (y, _) = square(ops, start, self.squarings, gamma, partial(double_hold, ops))
+        return e.joined(ops), y

@@ -1,7 +1,7 @@
 """The numbers that steer the default method, in the portable engine and in the kernels alike."""
 
 from functools import lru_cache
-from math import log2
+from math import ceil, factorial, log2
 from typing import NamedTuple
 
 from .._precision import Precision
@@ -17,6 +17,12 @@ _SERIES_LIMIT = 1.0
 LONGEST_CHAIN = 12
 # A state is driven by noise of its own if its entry of Q is at least this share of the largest.
 DRIVEN = 2.0**-6
+# A page whose square is smaller than its entries suggest, by this many binades each way, is raised
+# until that square is about 1. Else the small entries of its powers would underflow before X's do.
+SLACK = 4
+# By how many binades the rates of a positive page may differ at no cost to its entries. A single
+# jump is never cut off, and suffers only where a diagonal entry decays far below the rest.
+_EVEN, _EVEN_WITHOUT_PATHS = 2, 10
 
 
 class Scheme(NamedTuple):
@@ -54,10 +60,15 @@ class Recipe(NamedTuple):
     reach: int
     shifts: bool
     series_degree: int
+    tol: float
+    ceiling: int  # log2 of the largest operand that a normal page's powers keep in range
+    longest_path: int  # in jumps, that an entry of a result may need
+    path_factors: int  # how many entries of E multiply in an entry of a result
+    evenness: int
 
 
-@lru_cache(maxsize=256)
-def recipe_for(needs: Needs, precision: Precision, tol: float | None) -> Recipe:
+@lru_cache(maxsize=1024)
+def recipe_for(needs: Needs, precision: Precision, tol: float | None, n: int) -> Recipe:
     bound = "derivative" if needs.derivative else "relative"
     tol = precision.tolerance(tol)
     schemes = []
@@ -74,9 +85,37 @@ def recipe_for(needs: Needs, precision: Precision, tol: float | None) -> Recipe:
     while schemes[-1].degree > 12 and schemes[-1].log_threshold < schemes[-2].log_threshold + 1:
         schemes.pop()
     top = schemes[-1]
-    reach = precision.reach(6 if top.powers == 4 else 3)
-    if not needs.series:
-        return Recipe(tuple(schemes), reach, needs.shift, 0)
-    # Sampled systems always get the top degree, for the sake of their small entries.
+    highest = 6 if top.powers == 4 else 3
+    factors = 1 + needs.derivative
+    path = factors * (n - 1) + needs.derivative + bool(needs.series)
     size = 2**top.log_threshold * needs.series
-    return Recipe((top,), reach, False, series_degree(size, tol))
+    return Recipe(
+        # Sampled systems always get the top degree, for the sake of their small entries.
+        schemes=(top,) if needs.series else tuple(schemes),
+        reach=precision.reach(highest),
+        shifts=needs.shift,
+        series_degree=series_degree(size, tol) + needs.derivative if needs.series else 0,
+        tol=tol,
+        ceiling=precision.max_exponent - 2 * SLACK - 4 - ceil(highest * log2(2 * n)),
+        longest_path=path,
+        path_factors=factors,
+        evenness=_EVEN if path > 1 else _EVEN_WITHOUT_PATHS,
+    )
+
+
+class PhiScaling(NamedTuple):
+    """phi_k = mantissa 2^exponent (psi_k / 2^lowered), where psi_k = k! phi_k.
+
+    psi_k overflows long before phi_k does, so it is carried lowered, by up to half of the range.
+    """
+
+    lowered: int
+    mantissa: float
+    exponent: int
+
+
+def phi_scaling(k: int, precision: Precision) -> PhiScaling:
+    divisor = factorial(k)
+    bits = divisor.bit_length() - 1
+    lowered = min(bits, precision.max_exponent // 2)
+    return PhiScaling(lowered, 2**bits / divisor, lowered - bits)

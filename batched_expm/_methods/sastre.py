@@ -27,8 +27,8 @@ class Sastre:
     ----------
     max_order : int, optional
         The highest order to use: 1, 2, 4, 6, 9, 12, 16, 20, 25 or 30. By default the table's
-        value for the precision. The paper's bound is on the error of each scaled step, so a
-        maximum whose threshold is far below 1 loses about that factor in accuracy.
+        value for the precision. The paper's bound is on the error of each scaled step, and is
+        absolute below norm 1, so a maximum whose threshold is far below 1 loses about that factor.
 
     Examples
     --------
@@ -132,6 +132,7 @@ class Exptayns:
         ops, xp, m, q = self.ops, self.ops.xp, ORDERS[k], self.qs[k]
         if not ops.maybe(asked):
             return asked
+        self.norms.learn(m + 2)  # which sharpens (14) at any order
         s = xp.maximum(s, self.fewest)
         log_step = self.size - s
         allowed = ops.at_least(log_step + self.norms.log_norms[1], 0) + math.log2(self.tol)

@@ -52,6 +52,24 @@ def ldexp(ops: Arithmetic, x: Array, exponent: Array) -> Array:
     return x * ops.power_of_two(half) * ops.power_of_two(exponent - half)
 
 
+class Admitted(NamedTuple):
+    """An operand B = matrix * 2^exponent in which a result is linear; `top` is B's own exponent.
+
+    Dividing B by its largest entry would throw away half of the range. So a small B is raised to
+    about 1, and a large one lowered just so far that its products with the powers of X stay finite.
+    """
+
+    matrix: Array
+    exponent: Array
+    top: Array
+
+    @classmethod
+    def of(cls, ops: Arithmetic, b: Array, ceiling: Array) -> "Admitted":
+        top = exponent_of(ops, b)
+        exponent = top - ops.xp.minimum(ops.at_least(top, 0), ceiling)
+        return cls(b * ops.power_of_two(-exponent), exponent, top)
+
+
 class Argument(NamedTuple):
     """tA as unit * time * 2^exponent, where `unit` has A's batch axes alone.
 
@@ -61,6 +79,7 @@ class Argument(NamedTuple):
     unit: Array
     time: Array
     exponent: Array
+    time_exponent: Array = 0  # t's share of the exponent
 
     @classmethod
     def of(cls, ops: Arithmetic, a: Array, t: Array | None) -> "Argument":
@@ -69,7 +88,9 @@ class Argument(NamedTuple):
             return cls(unit, ops.number(1, a), exponent)
         time, time_exponent = normalise(ops, t)
         exponent = exponent + time_exponent
-        return cls(unit, time, ops.xp.where(t == 0, ops.number(0, exponent), exponent))
+        return cls(
+            unit, time, ops.xp.where(t == 0, ops.number(0, exponent), exponent), time_exponent
+        )
 
     def size(self, ops: Arithmetic) -> Array:
         """log2 of |tA| / |unit|."""

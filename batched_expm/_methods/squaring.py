@@ -30,7 +30,22 @@ class Split(NamedTuple):
 
     def joined(self, ops: Arithmetic, less: float = 0) -> Array:
         """E - less I. This uses X up."""
-        return ops.add_diagonal(self.x, self.d - less)
+        return ops.add_diagonal(self.x, self.d - less if less else self.d)
+
+
+def square_once(ops: Arithmetic, e: Split, exact: Arrays = ()) -> Split:
+    """(D + X)^2 = D + X^2 + DX + XD, where d_i has first become 1 if Re E_ii > 1/2, and else 0.
+
+    `exact` is empty, or holds which pages are triangular and a row z with E_ii = exp(z_i) on
+    those. Their diagonal is then renewed, as by Al-Mohy and Higham (2009).
+    """
+    xp, (x, d) = ops.xp, e
+    kept = ops.cast(ops.real(ops.diagonal(x)) + d > 0.5, d)
+    x = ops.add_diagonal(x, d - kept)
+    if exact:
+        pages, z = exact
+        x = xp.where(pages & (ops.eye(x) != 0), xp.where(kept > 0, xp.expm1(z), xp.exp(z)), x)
+    return Split(ops.add_scaled(ops.matmul(x, x), kept + kept.mT, x), kept)
 
 
 def square(
@@ -39,21 +54,19 @@ def square(
     squarings: Array,
     companions: Arrays = (),
     double: Callable[..., Arrays] | None = None,
+    exact: Arrays = (),
 ) -> tuple[Split, Arrays]:
     """Square each page its own number of times, with `double(E, *companions)` before each.
 
     This uses `start` up.
     """
-    xp = ops.xp
+    count = len(companions)
 
-    def step(x: Array, d: Array, *ys: Array) -> Arrays:
+    def step(x: Array, d: Array, *others: Array) -> Arrays:
+        ys, exact = others[:count], others[count:]
         if double is not None:
             ys = double(x + d * ops.eye(x), *ys)
-        diagonal = ops.real(xp.linalg.diagonal(x))[..., None, :]
-        kept = ops.cast(diagonal + d > 0.5, d)
-        x = ops.add_diagonal(x, d - kept)
-        squared = ops.add_scaled(ops.matmul(x, x), kept + kept.mT, x)
-        return squared, kept, *ys
+        return *square_once(ops, Split(x, d), exact), *ys, *exact[:1], *(z + z for z in exact[1:])
 
-    x, d, *ys = ops.repeat(squarings, step, (*start, *companions))
-    return Split(x, d), tuple(ys)
+    x, d, *others = ops.repeat(squarings, step, (*start, *companions, *exact))
+    return Split(x, d), tuple(others[:count])

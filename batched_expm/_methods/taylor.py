@@ -1,20 +1,21 @@
-"""The default method. kernels/exponential.h is its twin.
+"""The default method. kernels/algorithm/exponential.h is its twin.
 
 Each page is scaled by norms of its powers (Kallstrom 4.19, Sastre's Theorem 1), T_m - I is
 evaluated by a scheme of Bader, Blanes and Casas, and squared with the diagonal split off.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arithmetic import Arithmetic, Array, Arrays, Sums
-from .recipe import CLUSTER, Recipe, Scheme
-from .scaling import Argument, Choices, log2, mean_eigenvalue, norm_1, normalise, whole
+from .recipe import CLUSTER, SLACK, Recipe, Scheme
+from .scaling import Admitted, Argument, Choices, ldexp, log2, mean_eigenvalue, norm_1, whole
 from .squaring import Split, square
+from .structure import Positive, Triangle
 
 # Each further power as the product of two earlier ones, and the exponents that this gives.
 _FACTORS = ((0, 0), (1, 0), (2, 2))
@@ -35,10 +36,31 @@ class Taylor:
     def __init__(self, ops: Arithmetic, a: Array, t: Array | None, recipe: Recipe) -> None:
         self.ops, self.recipe = ops, recipe
         self.argument = Argument.of(ops, a, t)
+        self._diagonal = ops.diagonal(a)
+        self._t = t
+        self.triangle = Triangle.of(ops, a)
+        self.positive = Positive.of(ops, self.argument.unit, self.argument.time, recipe)
+        if self.positive and self.triangle and recipe.longest_path == 1:
+            pages = self.positive.pages & ~self.triangle.pages  # whose diagonal is exact anyway
+            self.positive = self.positive._replace(pages=pages)
         self.mean: Array | None = None
         self.powers = [self._centred(t is not None) if recipe.shifts else self.argument.unit]
+        self._lift()
         self._choose()
         self.step = self.argument.step(ops, self.squarings)
+        self._drop_unused()
+
+    def _drop_unused(self) -> None:
+        """Forget the special cases that no page has."""
+        self.ops, (triangular, positive, shifted) = self.ops.survey(
+            self.squarings,
+            self.triangle and self.triangle.pages,
+            self.positive and self.positive.pages,
+            None if self.mean is None else self.mean != 0,
+        )
+        self.triangle = self.triangle if triangular else None
+        self.positive = self.positive if positive else None
+        self.mean = self.mean if shifted else None
 
     def _centred(self, timed: bool) -> Array:
         ops, xp, unit = self.ops, self.ops.xp, self.argument.unit
@@ -47,7 +69,7 @@ class Taylor:
         # A small shift gains nothing. With a t its size is still open, as the powers serve every t.
         if not timed:
             radius = radius * ops.cast(radius > ops.power_of_two(-self.argument.exponent), radius)
-        spread = xp.abs(xp.linalg.diagonal(unit)[..., None, :] - mean)
+        spread = xp.abs(ops.diagonal(unit) - mean)
         if not ops.maybe(xp.max(spread, axis=-1, keepdims=True) < radius):
             return unit
         clustered = norm_1(ops, unit - mean * ops.eye(unit)) < radius
@@ -65,11 +87,26 @@ class Taylor:
         radius = (
             ops.xp.maximum(self._log_square, other / 3) if cubed else (self._log_square + other) / 2
         )
-        return ops.at_least(radius, -self.recipe.reach)
+        return ops.xp.maximum(radius, self._lifted - self.recipe.reach)
 
-    @cached_property
-    def _log_square(self) -> Array:
-        return log2(self.ops, norm_1(self.ops, self.powers[1])) / 2
+    def _lift(self) -> None:
+        """Form the square, and raise the pages whose square is small; see `SLACK`."""
+        ops, xp = self.ops, self.ops.xp
+        self._raise(2)
+        self._log_square = log2(ops, norm_1(ops, self.powers[1])) / 2
+        small = self._log_square < -SLACK
+        if not ops.maybe(small):
+            self._lifted = ops.number(0, self._log_square)
+            return
+        self._lifted = ops.at_most(xp.floor(-self._log_square), self.recipe.reach) * ops.cast(
+            small, self._log_square
+        )
+        factor = ops.power_of_two(self._lifted)
+        self.argument = self.argument._replace(exponent=self.argument.exponent - self._lifted)
+        self.mean = None if self.mean is None else self.mean * factor
+        self.powers = [self.powers[0] * factor]
+        self._raise(2)
+        self._log_square = self._log_square + self._lifted
 
     def _choose(self) -> None:
         """Give each page the first scheme that needs no scaling, or else the last."""
@@ -79,12 +116,15 @@ class Taylor:
         # Which pages come as far as each scheme.
         arriving = [xp.ones_like(size, dtype=xp.bool)]
         for scheme in schemes:
-            known = len(self.powers)
+            known = len(self.powers) if len(arriving) > 1 else 0
             self._raise(scheme.powers)
             if known < min(scheme.powers, 3):
                 self.log_radius = self._log_radius(cubed=scheme.powers > 2)
                 log_norm = size + self.log_radius
-            unmet = arriving[-1] & (log_norm > scheme.log_threshold)
+            unmet = log_norm > scheme.log_threshold
+            if self.positive and scheme is schemes[-1]:
+                log_norm = self.positive.log_norm(ops, log_norm, self.recipe)
+            unmet = arriving[-1] & (unmet | self.positive.pages if self.positive else unmet)
             if not ops.maybe(unmet):
                 break
             if scheme is schemes[-1]:
@@ -165,17 +205,41 @@ class Taylor:
         z = self.mean * self.step
         return start.times_exp(ops, z), tuple(ops.xp.exp(z) * y for y in derivatives)
 
-    def exponential(self) -> Split:
-        return square(self.ops, self.start()[0], self.squarings)[0]
+    def admit(self, operand: Array) -> Admitted:
+        """The powers of X are bounded, but X itself can exceed its radius on either side."""
+        return Admitted.of(self.ops, operand, self.recipe.ceiling - 2 * self._lifted)
 
-    def frechet(self, direction: Array) -> Arrays:
-        """exp(tA) and L(tA, direction)."""
+    def exact(self) -> Arrays:
+        """The argument of that name in `square_once`, at the scaled step."""
+        if not self.triangle:
+            return ()
+        _, time, _, exponent = self.argument
+        z = ldexp(self.ops, self._diagonal * (0.5 * time), exponent + 1 - self.squarings)
+        return self.triangle.pages, z
+
+    def square(
+        self, start: Split, companions: Arrays = (), double: Callable[..., Arrays] | None = None
+    ) -> tuple[Split, Arrays]:
+        return square(self.ops, start, self.squarings, companions, double, self.exact())
+
+    def join(self, e: Split, less: int = 0) -> Array:
+        """exp(tA) - less I from the last square, with what the page's structure settles."""
+        ops, xp = self.ops, self.ops.xp
+        x = e.joined(ops, less)
+        if not less:
+            x = self.nonnegative(x)
+        if not self.triangle:
+            return x
+        z = self._diagonal if self._t is None else self._t * self._diagonal
+        diagonal = xp.where(ops.eye(x) != 0, xp.expm1(z) if less else xp.exp(z), ops.number(0, x))
+        return xp.where(self.triangle.known, diagonal, x)
+
+    def nonnegative(self, x: Array, operand: Array | None = None) -> Array:
+        """Without the negative entries that underflow leaves where page and operand have none."""
         ops = self.ops
-
-        def double(e: Array, y: Array) -> Arrays:
-            return ((ops.matmul(e, y) + ops.matmul(y, e)) * 0.5,)
-
-        unit, exponent = normalise(ops, direction)
-        start, companions = self.start(unit)
-        e, (y,) = square(ops, start, self.squarings, companions, double)
-        return e.joined(ops), y * ops.power_of_two(exponent)
+        if not self.positive or ops.is_complex(x):
+            return x
+        pages = self.positive.pages
+        if operand is not None:
+            pages = pages & (ops.extremes(operand)[0] >= 0)
+        return ops.xp.where(pages, ops.at_least(x, 0), x)

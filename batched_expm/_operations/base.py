@@ -70,12 +70,12 @@ class Operation:
         batch, sizes = batch_shape(*operands), self.sizes(operands)
         return [(*batch, sizes[axes[0]], sizes[axes[1]]) for axes in self.results]
 
-    def recipe(self, task: "Task", precision: Precision) -> Recipe:
-        return recipe_for(self.needs, precision, task.tol)
+    def recipe(self, task: "Task", precision: Precision, n: int) -> Recipe:
+        return recipe_for(self.needs, precision, task.tol, n)
 
     def taylor(self, task: "Task", ops: Arithmetic, a: Array, t: Array | None) -> Taylor:
         """The default method's choices for tA."""
-        return Taylor(ops, a, t, self.recipe(task, ops.precision(a)))
+        return Taylor(ops, a, t, self.recipe(task, ops.precision(a), a.shape[-1]))
 
     def scratch_entries(self, task: "Task", operands: Arrays) -> int:
         """About how many entries one page adds to each of the definition's working arrays."""

@@ -32,7 +32,10 @@ class Expm(Operation):
         return 2 * entries + 112 if isinstance(task.method, Sastre) else entries
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
-        return (self.algorithm(task, ops, operands).exponential().joined(ops, self.needs.less),)
+        algorithm = self.algorithm(task, ops, operands)
+        if task.method is not None:
+            return (algorithm.exponential().joined(ops),)
+        return (algorithm.join(algorithm.square(algorithm.start()[0])[0], self.needs.less),)
 
     def tangent(self, at: Point, tangents: Arrays) -> Sequence[Array | None]:
         """dE = L(X, t dA) + dt A E."""
@@ -41,7 +44,9 @@ class Expm(Operation):
         return (total(in_a, None if dt is None else dt * self.rate(at)),)
 
     def rate(self, at: Point) -> Array:
-        return at.ops.matmul(at.operands[0], at.run(EXPM, *at.operands[:2])[0])
+        """A E as L(X, A). Formed as a product, it would cancel on a stiff system."""
+        a, t = at.operands[:2]
+        return at.run(FRECHET, a, t, a)[1]
 
     def adjoint(
         self, at: Point, wanted: Sequence[bool], cotangents: Arrays

@@ -1,10 +1,17 @@
 """E and L(X, D)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._methods.recipe import Needs
 from .base import MATRIX, TIME, Operand, Operation, Point, Task, times, total
+
+
+def double_derivative(ops: Arithmetic, e: Array, y: Array) -> Arrays:
+    """L(2X, D) = (E L + L E) / 2."""
+    half = 0.5 * y
+    return (ops.matmul(e, half) + ops.matmul(half, e),)
 
 
 class Frechet(Operation):
@@ -15,7 +22,12 @@ class Frechet(Operation):
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         a, t, direction = operands
-        return self.taylor(task, ops, a, t).frechet(direction)
+        taylor = self.taylor(task, ops, a, t)
+        operand = taylor.admit(direction)
+        start, (y,) = taylor.start(operand.matrix)
+        y = y * ops.power_of_two(operand.exponent)
+        e, (y,) = taylor.square(start, (y,), partial(double_derivative, taylor.ops))
+        return taylor.join(e), taylor.nonnegative(y, direction)
 
     def second(self, at: Point, x: Array, first: Array, second: Array) -> Array:
         """The derivative of L(X, second) along `first`: a block of L at the dual of X."""

@@ -1,6 +1,7 @@
 """E and Bd, the integral of exp(sA) B over [0, t]."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._methods import integrals
@@ -22,8 +23,15 @@ class Hold(Operation):
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         a, t, b = operands
         if isinstance(task.method, Kallstrom):
-            return Cosa(ops, a, t, task.method, task.tol).hold(t, b)
-        return integrals.hold(self.taylor(task, ops, a, t), t, b)
+            return Cosa(ops, a, t, task.method, task.tol).hold(b)
+        taylor, wide = self.taylor(task, ops, a, t), b.shape[-1] > a.shape[-1]
+        # With more inputs than states it is cheaper to integrate I, and to multiply by B last.
+        operand = taylor.admit(ops.eye(a) if wide else b)
+        mean = integrals.psi_series(taylor, integrals.low_terms(taylor, operand.matrix))
+        y = integrals.Integral.of(ops, mean, operand, taylor.argument, taylor.squarings)
+        e, (bd, _) = taylor.square(taylor.start()[0], y, partial(integrals.double_hold, ops))
+        bd = taylor.nonnegative(bd, t * operand.matrix) if taylor.positive else bd
+        return taylor.join(e), ops.matmul(bd, b) if wide else bd
 
     def rate(self, at: Point) -> Array:
         """dBd / dt = E B."""

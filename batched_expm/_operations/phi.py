@@ -1,14 +1,15 @@
-"""psi_k(X) = k! phi_k(X)."""
+"""phi_k(X), the sum of X^j / (j + k)! over j >= 0."""
 
 from collections.abc import Sequence
+from math import factorial
 
 import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._methods import integrals
 from .._methods.kallstrom import Cosa, Kallstrom
-from .._methods.recipe import Needs
-from .._methods.scaling import Choices, normalise
+from .._methods.recipe import Needs, phi_scaling
+from .._methods.scaling import Choices, ldexp, normalise
 from .base import MATRIX, TIME, Operation, Point, Task, times, total
 from .frechet import FRECHET, through_product
 
@@ -28,7 +29,19 @@ def psi_derivative(at: Point, x: Array, left: Array, right: Array) -> Array:
     below = at.zeros(k * r, n)
     m = ops.block([x, right], [below, chain])
     direction = ops.block([left, at.zeros(n, k * r)], [below, at.zeros(k * r, k * r)])
-    return at.run(FRECHET, m, None, direction)[1][..., :n, -r:] * ops.power_of_two(exponent)
+    return (
+        at.run(FRECHET, m, None, direction)[1][..., :n, -r:]
+        * ops.power_of_two(exponent)
+        * (1 / factorial(k))
+    )
+
+
+def unscaled(ops: Arithmetic, lowered: Array, k: int) -> Array:
+    """phi_k from the lowered psi_k."""
+    _, mantissa, exponent = phi_scaling(k, ops.precision(lowered))
+    if exponent:
+        return ldexp(ops, mantissa * lowered, ops.number(exponent, ops.real(lowered)))
+    return mantissa * lowered if k > 1 else lowered
 
 
 class Phi(Operation):
@@ -42,7 +55,8 @@ class Phi(Operation):
         a, t = operands
         if isinstance(task.method, Kallstrom):
             return Cosa(ops, a, t, task.method, task.tol).choices()
-        return integrals.psi_choices(self.taylor(task, ops, a, t))
+        taylor = self.taylor(task, ops, a, t)
+        return taylor.choices(series=integrals.series_blocks(taylor) - 1, per_squaring=2)
 
     def scratch_entries(self, task: Task, operands: Arrays) -> int:
         return super().scratch_entries(task, operands) * (1 + task.k // 4)
@@ -51,7 +65,16 @@ class Phi(Operation):
         a, t = operands
         if isinstance(task.method, Kallstrom):
             return (Cosa(ops, a, t, task.method, task.tol).psi(),)
-        return (integrals.psi(self.taylor(task, ops, a, t), task.k),)
+        taylor, k, scaling = (
+            self.taylor(task, ops, a, t),
+            task.k,
+            phi_scaling(task.k, ops.precision(a)),
+        )
+        terms = tuple(x * 2.0**-scaling.lowered for x in (ops.eye(a), *taylor.powers[:2]))
+        psis = integrals.lower_psis(taylor, integrals.psi_series(taylor, terms, k), terms[0], k)
+        _, (psis,) = taylor.square(taylor.start()[0], (psis,), integrals.psi_doubling(ops, k, a))
+        last = taylor.nonnegative(psis[..., -a.shape[-1] :, :])
+        return (unscaled(ops, last, k),)
 
     def tangent(self, at: Point, tangents: Arrays) -> Sequence[Array | None]:
         (a, t), (da, dt) = at.operands, tangents

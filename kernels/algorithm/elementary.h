@@ -132,7 +132,10 @@ BE_INLINE ScalarExponential<Complex<Lane>, Lane> scalar_exp(Complex<Lane> z) {
     phase = select(far, exact, phase);
   }
   phase = select(growth.value == Real(0), Complex<Lane>{}, phase);  // whatever the angle
-  return {growth.value * phase, less_one, growth.small && quarters == Real(0)};
+  // An overflow leaves the imaginary part of a real exponential zero.
+  const Complex<Lane> value{growth.value * phase.re,
+                            select(z.im == Real(0), Lane{}, growth.value * phase.im)};
+  return {value, less_one, growth.small && quarters == Real(0)};
 }
 
 }  // namespace

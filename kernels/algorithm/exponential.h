@@ -7,6 +7,7 @@
 
 #include "algorithm/polynomial.h"
 #include "algorithm/scaling.h"
+#include "algorithm/structure.h"
 
 namespace {
 
@@ -28,58 +29,80 @@ struct Exponential {
   const Recipe<Real>& recipe;
   Polynomial<Space> taylor;
   Line<Space> ones, spare;  // E = diag(ones) + taylor.x
+  Line<Space> diagonal;     // of A, if a page is triangular
 
   // What follows from A alone.
   Normalised<Lane> unit{};
+  Structure<Space> structure;
   Number mean{};
   bool shifted = false;
   int formed = 0;
-  Lane log_square{}, log_radius[2]{};  // the radius without and with the cube's help
+  Lane lifted{}, log_square{}, log_radius[2]{};  // the radius without and with the cube's help
   // What follows from t as well.
   const Scheme<Real>* scheme;
-  Mask spoiled;
-  Lane squarings;
-  Number t, step;
+  Mask spoiled, positive;
+  Number t, time;  // t = time 2^time_exponent
+  Lane time_exponent, squarings;
+  Number step;
 
   BE_INLINE Exponential(Workshop<Space> shop, const Recipe<Real>& recipe)
-      : space(shop.space), recipe(recipe), taylor(shop), ones(shop), spare(shop) {}
+      : space(shop.space), recipe(recipe), taylor(shop), ones(shop), spare(shop), diagonal(shop) {}
 
   static BE_INLINE Number number(Lane x) { return Field<Lane, Space::parts>::of(x); }
 
-  // Loads A and t, and makes all choices.
+  // Loads A and t, and makes all choices. `alone` says that no operand meets the powers of A.
   template <class Pages>
-  BE_INLINE void begin(Pages& pages) {
+  BE_INLINE void begin(Pages& pages, bool alone = false) {
     const bool timed = pages.present(array_t);
     if (pages.fresh(array_a)) {
       pages.load(array_a, taylor.power[0], whole(space.order()));
-      prepare(timed);
+      prepare(timed, alone);
     }
-    t = number(splat<Lane>(1));
-    Number time = t;
-    Lane exponent = unit.exponent;
+    t = number(splat<Lane>(1)), time = t, time_exponent = Lane{};
     spoiled = unit.spoiled;
     if (timed) {
       t = pages.number(array_t);
       const auto clock = Normalised<Lane>::from_binade(binade(t));
       time = select(clock.spoiled, Number{}, power_of_two(-clock.exponent) * t);
-      exponent += clock.exponent, spoiled = spoiled | clock.spoiled;
+      time_exponent = clock.exponent, spoiled = spoiled | clock.spoiled;
     }
-    choose(time, exponent);
+    choose();
   }
 
-  BE_INLINE void prepare(bool timed) {
+  // All that follows from A, which has been loaded into taylor.power[0].
+  BE_INLINE void prepare(bool timed, bool alone) {
+    Cell* a = taylor.power[0];
+    const Lane top = space.largest_binade(a, space.cells());
+    structure.find(space, a, top, recipe);
+    if (structure.any_triangular)
+      space.each_diagonal(a, [&](Number entry, int i) BE_LAMBDA { space.set(diagonal, i, entry); });
     // The powers of a page of middling size stay in range as they are.
-    const Lane top = space.largest_binade(taylor.power[0], space.cells());
     const Mask extreme = (top < Real(0x1p-12)) | (top > Real(0x1p12));
     unit = Normalised<Lane>{};
-    if (space.any(extreme))
-      unit = normalise<Cell>(taylor.power[0], space.cells(), select(extreme, top, splat<Lane>(1)));
+    if (timed || !alone) unit = normalise(a, space.cells(), top);
+    else if (space.any(extreme))
+      unit = normalise(a, space.cells(), select(extreme, top, splat<Lane>(1)));
     shifted = false;
     if (recipe.cluster > 0) centre(timed);
     raise<1>();
     log_square = Real(0.5) * log2_above(space.norm(taylor.power[1]));
+    lifted = Lane{};
+    const Mask small = log_square < -recipe.slack;
+    const Mask needy = timed || !alone ? small : small & extreme;
+    if (space.any(needy)) lift(needy);
     if constexpr (Space::adaptive)
       log_radius[0] = Real(0.5) * (log_square + log2_above(space.norm(taylor.power[0])));
+  }
+
+  // Raises the pages whose square is small until it is about 1, so that no entry of their powers
+  // underflows before that of X's does.
+  BE_INLINE void lift(Mask pages) {
+    lifted =
+        select(pages, smaller(nearest(-log_square - Real(0.5)), splat<Lane>(recipe.reach)), Lane{});
+    scale<Cell>(taylor.power[0], space.cells(), power_of_two(lifted));
+    mean = power_of_two(lifted) * mean, unit.exponent = unit.exponent - lifted,
+    log_square += lifted;
+    raise<1>();
   }
 
   // Takes the mean eigenvalue mu = trace / n off the pages with |unit - mu I| < cluster |mu|.
@@ -113,31 +136,44 @@ struct Exponential {
 
   // s is the least for which 2^-s |t| max(|A^2|^(1/2), |A^3|^(1/3)) is below the threshold.
   // Pages that share vectors share the top scheme. A page on its own takes the first that will do.
-  BE_INLINE void choose(Number time, Lane exponent) {
+  BE_INLINE void choose() {
+    const Lane exponent = unit.exponent + time_exponent;
     const Lane size = log2_above(magnitude(time)) + exponent;
     const Scheme<Real>* last = recipe.schemes + (int(recipe.scheme_count) - 1);
-    Lane excess;
-    for (scheme = Space::adaptive ? recipe.schemes : last;; ++scheme) {
+    positive = Mask{};
+    if (structure.any_one_sign) positive = structure.positive(time);
+    Lane log_norm;
+    for (scheme = Space::adaptive && !space.any(positive) ? recipe.schemes : last;; ++scheme) {
       const bool cubed = !Space::adaptive || scheme->powers > 2;
       if (cubed && formed < 3) {
         raise<2>();
         log_radius[1] = larger(log_square, Real(1. / 3) * log2_above(space.norm(taylor.power[2])));
       }
-      const Lane radius = cubed ? log_radius[1] : log_radius[0];
-      excess = size + larger(radius, splat<Lane>(-recipe.reach)) - scheme->log_threshold;
-      if (!Space::adaptive || scheme == last || !space.any(excess > Real(0))) break;
+      log_norm = size + larger(cubed ? log_radius[1] : log_radius[0], lifted - recipe.reach);
+      if (!Space::adaptive || scheme == last || !space.any(log_norm > scheme->log_threshold)) break;
     }
     if constexpr (Polynomial<Space>::count == 4)
       if (scheme->powers > 3 && formed < 4) raise<3>();
+    if (structure.any_one_sign)
+      log_norm = select(positive, structure.log_norm(log_norm, recipe), log_norm);
     // As a branch, this lets the processor run ahead of the norms.
+    const Lane excess = log_norm - scheme->log_threshold;
     squarings = Lane{};
     if (space.any(excess > Real(0))) squarings = nearest(larger(excess, Lane{}) + Real(0.5));
     step = scale_by(time, exponent - squarings);
     Number* weight = taylor.weight;
     weight[0] = step;
     for (int k = 1; k < taylor.count; ++k)
-      weight[k] = weight[left_factor(k)] * weight[right_factor(k)];
+      weight[k] = uses(k) ? weight[left_factor(k)] * weight[right_factor(k)] : Number{};
   }
+
+  // A power that the scheme does not use is left from some earlier page, and must get no weight.
+  BE_INLINE bool uses(int k) const {
+    return k < 2 || (!Space::adaptive && k < 3) || k < scheme->powers;
+  }
+
+  // log2 of the largest operand whose products with X on both sides stay in range.
+  BE_INLINE Lane ceiling() const { return recipe.ceiling - Real(2) * lifted; }
 
   // E = exp(step mean) T_m(X). `tangent` follows each stage, if there is a derivative.
   template <class Tangent = Alone>
@@ -168,10 +204,11 @@ struct Exponential {
   }
 
   // (D + X)^2 = D + X^2 + DX + XD, where D_ii has first become 1 if Re E_ii > 1/2, and else 0.
-  // The companion sees E whole, before it is squared.
+  // The companion sees E whole, before it is squared. `done` squarings have gone before.
   template <class Companion>
-  BE_INLINE void square_once(Companion& companion, Mask active) {
+  BE_INLINE void square_once(Companion& companion, Real done, Mask active) {
     Cell *x = taylor.x, *product = taylor.z;
+    if (Space::fixed_order == 0) spend(double(space.cells()) * space.order());
     space.each_diagonal(x, [&](Number& entry, int i) BE_LAMBDA {
       const Lane was = real(space.get(ones, i));
       const Lane near_one = select(real(entry) > Real(0.5) - was, splat<Lane>(1), Lane{});
@@ -185,15 +222,32 @@ struct Exponential {
       companion.twice(x, active);
       space.each_diagonal(x, [&](Number& entry, int i) BE_LAMBDA { entry = space.get(spare, i); });
     }
+    if (structure.any_triangular && space.any(structure.triangular & active))
+      renew_diagonal(done, active);
     space.multiply(product, x, x, space.order());
     space.add_sides(x, product, ones, active);
+  }
+
+  // exp(z) - one, for a `one` of 0 or 1. Few pages come here, so it is kept out of the others' way.
+  static BE_SELDOM Number exp_less(Number z, Lane one) {
+    const auto found = scalar_exp(z);
+    return select(found.small & (one > Real(0)), found.less_one, plus_real(found.value, -one));
+  }
+
+  // A triangular page has E_ii = exp(t a_ii) at every step (Al-Mohy and Higham, 2009).
+  BE_INLINE void renew_diagonal(Real done, Mask active) {
+    const PowerOfTwo<Lane> size(time_exponent + (done + 1) - squarings);
+    space.each_diagonal(taylor.x, [&](Number& entry, int i) BE_LAMBDA {
+      const Number z = size.second * (size.first * ((Real(0.5) * time) * space.get(diagonal, i)));
+      entry = select(structure.triangular & active, exp_less(z, real(space.get(ones, i))), entry);
+    });
   }
 
   // The masked loop.
   template <class Companion>
   BE_INLINE void square(Companion& companion) {
     for (Real done = 0; space.any(squarings > done); ++done)
-      square_once(companion, squarings > done);
+      square_once(companion, done, squarings > done);
   }
 
   BE_INLINE void square() {
@@ -201,12 +255,31 @@ struct Exponential {
     square(nothing);
   }
 
-  // E - less I.
+  // exp(tA) - less I, with what the page's structure settles.
   BE_INLINE Cell* join(Real less = 0) {
     space.each_diagonal(taylor.x, [&](Number& entry, int i) BE_LAMBDA {
       entry = plus_real(entry, real(space.get(ones, i)) - less);
     });
+    drop_negative_underflow(taylor.x, space.cells());
+    if (structure.any_triangular) {
+      space.clear_sides(taylor.x, structure.no_upper, structure.no_lower);
+      space.each_diagonal(taylor.x, [&](Number& entry, int i) BE_LAMBDA {
+        const Number exact = exp_less(t * space.get(diagonal, i), splat<Lane>(less));
+        entry = select(structure.triangular, exact, entry);
+      });
+    }
     return taylor.x;
+  }
+
+  // Rounding among subnormal numbers can leave a negative one where a positive page has none.
+  BE_INLINE void drop_negative_underflow(Cell* x, int cells) const {
+    if constexpr (Space::parts == 1) {
+      if (!structure.any_one_sign) return;
+      const Lane tiny = power_of_two(splat<Lane>(1 - Format<Real>::max_exponent));
+      const Lane floor = select(positive, -tiny, Lane{});
+      for (int i = 0; i < cells; ++i)
+        x[i] = select((x[i] < Real(0)) & (x[i] > floor), Cell{}, x[i]);
+    }
   }
 
   // Stores x, with the spoiled pages all NaN.
@@ -226,6 +299,7 @@ struct Setup : Workshop<Space> {
   // Held apart from the operation, since a pointer into itself would keep an object out of
   // registers.
   Exponential<Space>& core;
+  int k;        // the order of phi
   bool steady;  // whether all operands but t stay the same from page to page
 };
 

@@ -44,8 +44,8 @@ struct Tangent {
     change.weight[0] = core.number(splat<Lane>(1));
     BE_UNROLL for (int k = 1; k < change.count; ++k) {
       const int i = left_factor(k), j = right_factor(k);
-      change.weight[k] = change.weight[i] * core.taylor.weight[j];
-      if (k < formed || k >= core.scheme->powers) continue;
+      change.weight[k] = core.uses(k) ? change.weight[i] * core.taylor.weight[j] : Number{};
+      if (k < formed || !core.uses(k)) continue;
       product_rule<Space, Cell>(core.space, change.power[k], false, power[i], change.power[i],
                                 power[j], change.power[j]);
       formed = k + 1;
@@ -85,7 +85,7 @@ struct Frechet : Operation {
 
   Exponential<Space>& core;
   Tangent<Space> tangent;
-  Normalised<Lane> direction{};
+  Admitted<Lane> direction;
 
   BE_INLINE Frechet(Setup<Space> setup) : core(setup.core), tangent(setup) {}
 
@@ -94,16 +94,17 @@ struct Frechet : Operation {
     const Space& space = core.space;
     const Window all = whole(space.order());
     core.begin(pages);
-    if (pages.fresh(array_direction)) {
-      Cell* d = tangent.direction();
-      pages.load(array_direction, d, all);
-      direction = normalise(d, space.cells(), space.largest_binade(d, space.cells()));
+    const bool fresh = pages.fresh(array_a) || pages.fresh(array_direction);
+    if (fresh) {
+      pages.load(array_direction, tangent.direction(), all);
+      direction.admit(space, tangent.direction(), space.cells(), core.ceiling());
     }
     core.spoiled = core.spoiled | direction.spoiled;
-    tangent.start(pages.fresh(array_a) || pages.fresh(array_direction));
+    tangent.start(fresh);
+    scale(tangent.result(), space.cells(), power_of_two(direction.exponent));
     core.square(tangent);
     core.store(pages, 0, core.join(), all);
-    scale(tangent.result(), space.cells(), power_of_two(direction.exponent));
+    core.drop_negative_underflow(tangent.result(), space.cells());
     core.store(pages, 1, tangent.result(), all);
   }
 };

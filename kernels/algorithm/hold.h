@@ -8,8 +8,10 @@ namespace {
 // The columns of an array in windows of n, the last of them padded.
 template <class Visit>
 BE_INLINE void each_window(long long columns, int n, Visit visit) {
-  for (long long first = 0; first < columns; first += n)
+  for (long long first = 0; first < columns; first += n) {
     visit(Window{first, int(smaller<long long>(columns - first, n)), n});
+    if (first) spend(double(n) * n * n + 64);
+  }
 }
 
 template <class Space>
@@ -20,8 +22,9 @@ struct Hold : Operation {
 
   Exponential<Space>& core;
   Series<Space> series;
-  Operand<Space> b;
-  Matrix<Space> y;
+  Matrix<Space> b, y;
+  Admitted<Lane> operand;
+  Lane factor{};
   long long inputs = 0;
 
   BE_INLINE Hold(Setup<Space> setup) : core(setup.core), series(setup), b(setup), y(setup) {}
@@ -39,18 +42,22 @@ struct Hold : Operation {
     const bool wide = inputs > n;
     const int columns = width(), cells = space.cells(columns);
     core.begin(pages);
-    if (pages.fresh(array_b)) {
-      if (wide) screen_wide(pages);
-      else b.load(space, pages, array_b, columns);
+    if (pages.fresh(array_a) || pages.fresh(array_b)) {
+      if (wide) {
+        screen_wide(pages);
+      } else {
+        pages.load(array_b, b, whole(columns));
+        operand.admit(space, b, cells, core.ceiling());
+      }
+      series.prepare(b, columns);
     }
-    if (pages.fresh(array_a) || pages.fresh(array_b)) series.prepare(b.matrix, columns);
-    core.spoiled = core.spoiled | b.spoiled;
-    series.sum(y, b.matrix, columns, 1);
-    scale<Cell>(y, cells, scale_by(core.t, -core.squarings));
+    core.spoiled = core.spoiled | operand.spoiled;
+    series.sum_psi(y, b, columns, 1);
+    factor = integrate<Space>(core, y, cells, operand);
     core.start();
     core.square(*this);
     core.store(pages, 0, core.join(), whole(n));
-    scale<Cell>(y, cells, power_of_two(b.exponent));
+    core.drop_negative_underflow(y, cells);
     if (!wide) return core.store(pages, 1, y, whole(columns));
     each_window(inputs, n, [&](Window window) BE_LAMBDA {
       pages.load(array_b, core.taylor.p, window);
@@ -67,9 +74,9 @@ struct Hold : Operation {
       pages.load(array_b, y, window);
       top = larger(top, space.largest_binade(y, space.cells()));
     });
-    b.exponent = Lane{}, b.spoiled = Normalised<Lane>::from_binade(top).spoiled;
-    clear<Cell>(b.matrix, space.cells());
-    add_identity(space, b.matrix, splat<Lane>(1));
+    operand = {Lane{}, Lane{}, Normalised<Lane>::from_binade(top).spoiled};
+    clear<Cell>(b, space.cells());
+    add_identity(space, b, splat<Lane>(1));
   }
 
   // Bd(2h) = Bd + E Bd.
@@ -77,7 +84,7 @@ struct Hold : Operation {
     Cell* product = core.taylor.z;
     core.space.multiply(product, e, y, width());
     for (int i = 0; i < core.space.cells(width()); ++i)
-      y[i] = select(active, product[i] + y[i], y[i]);
+      y[i] = select(active, factor * (product[i] + y[i]), y[i]);
   }
 };
 

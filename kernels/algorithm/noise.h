@@ -1,33 +1,73 @@
 // E and Qd, the twin of batched_expm/_operations/noise.py.
 #pragma once
 
-#include "algorithm/exponential.h"
+#include "algorithm/series.h"
 
 namespace {
 
 // out = factor (x + x^H)
-template <class Space, class Factor, class Cell = typename Space::Cell>
-BE_INLINE void symmetrise(const Space& space, Cell* out, const Cell* x, Cell* spare,
+template <class Space, class Factor>
+BE_INLINE void symmetrise(const Space& space, typename Space::Cell* out,
+                          const typename Space::Cell* x, typename Space::Cell* spare,
                           Factor factor) {
   space.adjoint(spare, x);
   for (int i = 0; i < space.cells(); ++i) out[i] = factor * (x[i] + spare[i]);
 }
 
+// x = (x + x^H) / 2, exactly Hermitian. Halving first keeps the sum in range.
 template <class Space>
-struct Noise : Operation {
+BE_INLINE void make_hermitian(const Space& space, typename Space::Cell* x,
+                              typename Space::Cell* spare) {
+  scale(x, space.cells(), typename Space::Real(0.5));
+  space.adjoint(spare, x);
+  for (int i = 0; i < space.cells(); ++i) x[i] = x[i] + spare[i];
+}
+
+// Y = factor (Y + E Y E^H) for Hermitian Y, which doubles the step of Qd.
+template <class Space, class Cell = typename Space::Cell, class Lane = typename Space::Lane>
+BE_INLINE void double_noise(Exponential<Space>& core, Cell* y, const Cell* e, Lane factor,
+                            MaskOf<Lane> active) {
+  const Space& space = core.space;
+  Cell *product = core.taylor.p, *mirror = core.taylor.q;
+  space.multiply(product, e, y, space.order());
+  space.adjoint(mirror, product);
+  space.multiply(product, e, mirror, space.order());
+  for (int i = 0; i < space.cells(); ++i) y[i] = select(active, factor * (y[i] + product[i]), y[i]);
+}
+
+// Whether some state gets its noise through others, for a Q whose largest entry is about 2^top.
+template <class Space, class Lane = typename Space::Lane>
+BE_INLINE MaskOf<Lane> is_chained(Exponential<Space>& core, typename Space::Cell* q, Lane top) {
+  Lane lack = splat<Lane>(-1);
+  const Lane enough = core.recipe.driven * power_of_two(top);
+  core.space.each_diagonal(q, [&](typename Space::Number entry, int)
+                                  BE_LAMBDA { lack = larger(lack, enough - magnitude(entry)); });
+  return core.space.most(lack) > RealOf<Lane>(0);
+}
+
+// The smallest entry of such a Qd can start this many orders later than the largest.
+template <class Space>
+BE_INLINE int chain_orders(const Exponential<Space>& core) {
+  return 2 * (smaller(core.space.order(), int(core.recipe.longest_chain)) - 1);
+}
+
+// Qd at the scaled step, and doubled from there.
+template <class Space>
+struct Covariance {
   BE_TYPES_OF(Space);
   static constexpr bool present = true;
-  static constexpr int array_q = 2, largest_kept = 64;
+  static constexpr int largest_kept = 64;
 
   Exponential<Space>& core;
   const bool keep_terms;
-  Operand<Space> q;
-  Matrix<Space> a, y, latest;
+  Matrix<Space> q, a, y, latest;
   Cell* const terms;
-  Mask chained{};  // whether some state gets its noise through others
+  Admitted<Lane> operand;
+  Mask chained{};
+  Lane factor{};
   int formed = 0;
 
-  BE_INLINE Noise(Setup<Space> setup)
+  BE_INLINE Covariance(Setup<Space> setup)
       : core(setup.core),
         keep_terms(setup.steady && setup.space.order() <= largest_kept),
         q(setup),
@@ -36,73 +76,74 @@ struct Noise : Operation {
         latest(setup),
         terms(setup.arena.take(keep_terms ? long(setup.space.cells()) * longest() : 0)) {}
 
-  BE_INLINE int longest() const {
-    const int chain = smaller(core.space.order(), int(core.recipe.longest_chain));
-    return int(core.recipe.series_degree) + 2 * (chain - 1);
-  }
-  BE_INLINE Cell* term(int j) {
-    if (!keep_terms) return j == 0 ? q.matrix.cell : latest.cell;
-    return j == 0 ? q.matrix.cell : terms + long(core.space.cells()) * (j - 1);
-  }
-
-  template <class Pages>
-  BE_INLINE void run(Pages& pages) {
-    const Space& space = core.space;
-    const Window all = whole(space.order());
-    core.begin(pages);
-    if (pages.fresh(array_q)) {
-      q.load(space, pages, array_q, space.order());
-      symmetrise<Space, Real, Cell>(space, q.matrix, q.matrix, core.taylor.q, 0.5);
-      Lane least = splat<Lane>(1);
-      space.each_diagonal(
-          q.matrix, [&](Number entry, int) BE_LAMBDA { least = smaller(least, magnitude(entry)); });
-      chained = -space.most(-least) < core.recipe.driven;
-    }
-    if (pages.fresh(array_a) || pages.fresh(array_q) || !keep_terms) formed = 0;
-    core.spoiled = core.spoiled | q.spoiled;
-    sum_series();
-    core.start();
-    core.square(*this);
-    core.store(pages, 0, core.join(), all);
-    symmetrise<Space, Real, Cell>(space, y, y, core.taylor.q, 0.5);
-    scale<Cell>(y, space.cells(), power_of_two(q.exponent));
-    core.store(pages, 1, y, all);
-  }
+  BE_INLINE int longest() const { return int(core.recipe.series_degree) + chain_orders(core); }
 
   // Qd(h) is h times the sum of L^j(Q) / (j + 1)!, where L(Y) = XY + YX^H.
-  BE_INLINE void sum_series() {
+  template <class Pages>
+  BE_INLINE void start(Pages& pages, int array_q) {
     const Space& space = core.space;
     const int cells = space.cells(), plain = int(core.recipe.series_degree);
     Cell *product = core.taylor.p, *spare = core.taylor.q;
-    // In units of the radius, neither the terms nor their weights can leave the range.
-    const Lane radius = nearest(larger(core.log_radius[1], splat<Lane>(-core.recipe.reach)));
-    if (formed == 0)
+    // In units of the radius the terms stay in range, and serve every t.
+    const Lane radius = nearest(larger(core.log_radius[1], core.lifted - core.recipe.reach));
+    if (pages.fresh(array_a) || pages.fresh(array_q)) {
+      pages.load(array_q, q, whole(space.order()));
+      operand.admit(space, q, cells, core.ceiling());
+      make_hermitian(space, q, spare);
+      chained = is_chained(core, q, operand.top - operand.exponent);
       for (int i = 0; i < cells; ++i) a[i] = power_of_two(-radius) * core.taylor.power[0][i];
+      formed = 0;
+    }
+    core.spoiled = core.spoiled | operand.spoiled;
+    if (!keep_terms) formed = 0;
+    if (formed == 0) copy<Cell>(latest, q, cells);
     const Lane c = power_of_two(radius) * real(core.step);
-    Lane weight = splat<Lane>(1);
+    // The weight c^j is kept in two factors, since it underflows long before its term does.
+    Lane left = splat<Lane>(1), right = left;
     clear<Cell>(y, cells);
     for (int j = 1, degree = space.any(chained) ? longest() : plain; j <= degree; ++j) {
+      Cell* term = keep_terms ? terms + long(cells) * (j - 1) : latest.cell;
       if (j > formed) {
-        space.multiply(product, a, term(j - 1), space.order());
-        symmetrise(space, term(j), product, spare, 1 / Real(j + 1));
+        space.multiply(product, a, keep_terms && j > 1 ? term - cells : latest.cell, space.order());
+        symmetrise(space, term, product, spare, 1 / Real(j + 1));
         formed = j;
       }
-      weight = j > plain ? select(chained, weight * c, Lane{}) : weight * c;
-      const Cell* next = term(j);
-      for (int i = 0; i < cells; ++i) y[i] = y[i] + weight * next[i];
+      const Lane next = j > plain ? select(chained, right * c, Lane{}) : right * c;
+      right = left, left = next;
+      for (int i = 0; i < cells; ++i) y[i] = y[i] + left * (right * term[i]);
     }
-    const Lane h = scale_by(real(core.t), -core.squarings);
-    for (int i = 0; i < cells; ++i) y[i] = h * (q.matrix[i] + y[i]);
+    for (int i = 0; i < cells; ++i) y[i] = q[i] + y[i];
+    factor = integrate<Space>(core, y, cells, operand);
   }
 
-  // Qd(2h) = Qd + E Qd E^H.
   BE_INLINE void twice(Cell* e, Mask active) {
-    const Space& space = core.space;
-    Cell *product = core.taylor.p, *mirror = core.taylor.q;
-    space.multiply(product, e, y, space.order());
-    space.adjoint(mirror, product);
-    space.multiply(product, e, mirror, space.order());
-    for (int i = 0; i < space.cells(); ++i) y[i] = select(active, y[i] + product[i], y[i]);
+    double_noise<Space, Cell>(core, y, e, factor, active);
+  }
+
+  BE_INLINE Cell* result() {
+    make_hermitian(core.space, y, core.taylor.q);
+    return y;
+  }
+};
+
+template <class Space>
+struct Noise : Operation {
+  static constexpr int array_q = 2;
+
+  Exponential<Space>& core;
+  Covariance<Space> qd;
+
+  BE_INLINE Noise(Setup<Space> setup) : core(setup.core), qd(setup) {}
+
+  template <class Pages>
+  BE_INLINE void run(Pages& pages) {
+    const Window all = whole(core.space.order());
+    core.begin(pages);
+    qd.start(pages, array_q);
+    core.start();
+    core.square(qd);
+    core.store(pages, 0, core.join(), all);
+    core.store(pages, 1, qd.result(), all);
   }
 };
 

@@ -1,9 +1,53 @@
-// psi_k(X) = k! phi_k(X), the twin of batched_expm/_operations/phi.py.
+// phi_k(X) = psi_k(X) / k!, the twin of batched_expm/_operations/phi.py.
 #pragma once
 
 #include "algorithm/series.h"
 
 namespace {
+
+// psi_1 ... psi_k, all times one factor.
+template <class Space>
+struct Psis {
+  BE_TYPES_OF(Space);
+
+  Exponential<Space>& core;
+  const int k;
+  Cell* const memory;
+
+  BE_INLINE Psis(Setup<Space> setup)
+      : core(setup.core), k(setup.k), memory(setup.arena.take(long(setup.space.cells()) * k)) {}
+
+  BE_INLINE Cell* operator[](int j) const { return memory + long(core.space.cells()) * (j - 1); }
+
+  // psi_(j-1) = I + X psi_j / j, from psi_k down.
+  BE_INLINE void lower(Lane factor) const {
+    for (int j = k; j > 1; --j) {
+      Cell* y = (*this)[j - 1];
+      core.space.multiply(y, core.taylor.power[0], (*this)[j], core.space.order());
+      scale(y, core.space.cells(), (1 / Real(j)) * core.step);
+      add_identity(core.space, y, factor);
+    }
+  }
+
+  // 2^j psi_j(2X) = E psi_j + the sum over 0 < i <= j of C(j, i) psi_i.
+  BE_INLINE void twice(const Cell* e, Mask active) const {
+    const int cells = core.space.cells();
+    Cell *sum = core.taylor.z, *halved = core.taylor.p;
+    for (int j = k; j > 0; --j) {  // downwards, as psi_j needs the lower ones undoubled
+      Cell* y = (*this)[j];
+      const double edge = scale_by(1.0, double(-j));
+      for (int i = 0; i < cells; ++i) halved[i] = Real(edge) * y[i];
+      core.space.multiply(sum, e, halved, core.space.order());
+      double weight = edge;
+      for (int lower = 1; lower < j; ++lower) {
+        weight = weight * (j - lower + 1) / lower;
+        for (int i = 0; i < cells; ++i) sum[i] = sum[i] + Real(weight) * (*this)[lower][i];
+      }
+      for (int i = 0; i < cells; ++i) y[i] = select(active, sum[i] + halved[i], y[i]);
+      if (j > 8) spend(double(j) * cells);
+    }
+  }
+};
 
 template <class Space>
 struct Phi : Operation {
@@ -12,60 +56,39 @@ struct Phi : Operation {
   static constexpr int arena_matrices(int k) { return k; }
 
   Exponential<Space>& core;
-  const int k;
   Series<Space> series;
   Matrix<Space> identity;
-  Cell* const psis;
+  Psis<Space> psi;
 
   BE_INLINE Phi(Setup<Space> setup)
-      : core(setup.core),
-        k(int(core.recipe.k)),
-        series(setup),
-        identity(setup),
-        psis(setup.arena.take(long(setup.space.cells()) * k)) {
-    if (!setup.arena.memory) return;
-    clear<Cell>(identity, core.space.cells());
-    add_identity(core.space, identity, splat<Lane>(1));
-  }
-
-  BE_INLINE Cell* psi(int j) { return psis + long(core.space.cells()) * (j - 1); }
+      : core(setup.core), series(setup), identity(setup), psi(setup) {}
 
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
-    const int n = core.space.order();
+    const Space& space = core.space;
+    const int n = space.order(), cells = space.cells();
+    const Lane lowered = power_of_two(splat<Lane>(-core.recipe.phi_lowered));
     core.begin(pages);
-    if (pages.fresh(array_a)) series.prepare(identity, n);
-    series.sum(psi(k), identity, n, k);
-    Cell* product = core.taylor.z;
-    for (int j = k; j > 1; --j) {  // psi_(j-1) = I + X psi_j / j
-      core.space.multiply(product, core.taylor.power[0], psi(j), n);
-      const Number w = (1 / Real(j)) * core.step;
-      for (int i = 0; i < core.space.cells(); ++i) psi(j - 1)[i] = identity[i] + w * product[i];
+    if (pages.fresh(array_a)) {
+      for (int i = 0; i < cells; ++i) {
+        identity[i] = Cell{};
+        series.first[i] = lowered * core.taylor.power[0][i];
+        series.second[i] = lowered * core.taylor.power[1][i];
+      }
+      add_identity(space, identity, lowered);
     }
+    Cell* last = psi[psi.k];
+    series.sum_psi(last, identity, n, psi.k);
+    psi.lower(lowered);
     core.start();
     core.square(*this);
-    core.store(pages, 0, psi(k), whole(n));
+    PowerOfTwo<Lane>(splat<Lane>(core.recipe.phi_exponent))
+        .scale(last, cells, core.recipe.phi_mantissa);
+    core.drop_negative_underflow(last, cells);
+    core.store(pages, 0, last, whole(n));
   }
 
-  // 2^j psi_j(2X) = E psi_j + the sum over 0 < i <= j of C(j, i) psi_i.
-  BE_INLINE void twice(Cell* e, Mask active) {
-    const int cells = core.space.cells();
-    Cell* product = core.taylor.z;
-    for (int j = k; j > 0; --j) {  // downwards, as psi_j needs the lower ones undoubled
-      Cell* y = psi(j);
-      core.space.multiply(product, e, y, core.space.order());
-      const double edge = scale_by(1.0, double(-j));
-      double binomial = 1;
-      for (int lower = 1; lower < j; ++lower) {
-        binomial = binomial * (j - lower + 1) / lower;
-        const Real w = Real(binomial * edge), keep = Real(lower == 1 ? edge : 1);
-        for (int i = 0; i < cells; ++i) product[i] = keep * product[i] + w * psi(lower)[i];
-      }
-      const Real keep = Real(j == 1 ? edge : 1);
-      for (int i = 0; i < cells; ++i)
-        y[i] = select(active, keep * product[i] + Real(edge) * y[i], y[i]);
-    }
-  }
+  BE_INLINE void twice(Cell* e, Mask active) { psi.twice(e, active); }
 };
 
 }  // namespace

@@ -14,6 +14,10 @@ struct Scheme {
 
 template <class Real>
 struct Recipe {
-  Real k, less, reach, cluster, driven, series_degree, longest_chain, scheme_count;
+  Real k, phi_lowered, phi_mantissa, phi_exponent, less;
+  Real reach, cluster, ceiling, tol;
+  Real driven, series_degree, longest_chain;
+  Real log_longest_path, path_factors, evenness;
+  Real slack, top_degree, scheme_count;
   Scheme<Real> schemes[4];
 };

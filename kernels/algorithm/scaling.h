@@ -29,19 +29,39 @@ BE_INLINE Normalised<Lane> normalise(Cell* x, int cells, Lane top) {
   return found;
 }
 
-// The operand in which an operation is linear, divided by its largest entry.
-template <class Space>
-struct Operand : Normalised<typename Space::Lane> {
-  Matrix<Space> matrix;
+// 2^k as two factors, so that k may leave the range.
+template <class Lane>
+struct PowerOfTwo {
+  Lane first, second;
 
-  BE_INLINE Operand(Workshop<Space> shop) : Operand::Normalised{}, matrix(shop) {}
+  BE_INLINE PowerOfTwo(Lane k) {
+    constexpr int limit = Format<Lane>::max_exponent - 1;
+    const Lane half = nearest(RealOf<Lane>(0.5) * clamp(k, 2 * limit));
+    first = power_of_two(half), second = power_of_two(clamp(k - half, limit));
+  }
 
-  template <class Pages>
-  BE_INLINE void load(const Space& space, Pages& pages, int array, int columns) {
-    pages.load(array, matrix, whole(columns));
-    const int cells = space.cells(columns);
-    static_cast<typename Operand::Normalised&>(*this) =
-        normalise(matrix.cell, cells, space.largest_binade(matrix, cells));
+  // x = 2^k factor x
+  template <class Cell, class Factor>
+  BE_INLINE void scale(Cell* x, int cells, Factor factor) const {
+    for (int i = 0; i < cells; ++i) x[i] = second * ((first * factor) * x[i]);
+  }
+};
+
+// An operand B = matrix 2^exponent in which a result is linear; `top` is B's own exponent. A small
+// B is raised to about 1, and a large one lowered to the ceiling. A spoiled page has become zero.
+template <class Lane>
+struct Admitted {
+  Lane exponent{}, top{};
+  MaskOf<Lane> spoiled{};
+
+  template <class Space>
+  BE_INLINE void admit(const Space& space, typename Space::Cell* b, int cells, Lane ceiling) {
+    const auto found = Normalised<Lane>::from_binade(space.largest_binade(b, cells));
+    top = found.exponent, spoiled = found.spoiled;
+    exponent = top - smaller(larger(top, Lane{}), ceiling);
+    if (space.any(spoiled))
+      for (int i = 0; i < cells; ++i) b[i] = select(spoiled, typename Space::Cell{}, b[i]);
+    if (space.any(magnitude(exponent) > RealOf<Lane>(0))) scale(b, cells, power_of_two(-exponent));
   }
 };
 

@@ -1,4 +1,4 @@
-// Power series of X times a matrix B, the twin of `series` in batched_expm/_methods/integrals.py.
+// What the integrals of the exponential share, the twin of batched_expm/_methods/integrals.py.
 #pragma once
 
 #include "algorithm/exponential.h"
@@ -19,21 +19,40 @@ struct Series {
     core.space.multiply(second, core.taylor.power[1], b, columns);
   }
 
-  // y = psi_k(X) B, the sum of X^j B k! / (k + j)!, by Horner's rule in X^3.
-  BE_INLINE void sum(Cell* y, const Cell* b, int columns, int k) {
+  // y = the sum of c_j X^j B, where c_0 = 1 and c_j = ratio(j) c_(j-1). By Horner's rule in X^3,
+  // and nested within each block, so that no weight can underflow.
+  template <class Ratio>
+  BE_INLINE void sum(Cell* y, const Cell* b, int columns, Ratio ratio) {
     const int cells = core.space.cells(columns), top = int(core.recipe.series_degree) / 3;
-    const Number* weight = core.taylor.weight;
     Cell* product = core.taylor.z;
     clear(product, cells);
     for (int block = top; block >= 0; --block) {
-      const Real j = Real(k + 3 * block);
-      const Number w1 = (1 / (j + 1)) * weight[0], w2 = (1 / ((j + 1) * (j + 2))) * weight[1];
-      const Number w3 = (1 / ((j + 1) * (j + 2) * (j + 3))) * weight[2];
+      const Real j = Real(3 * block);
+      const Number w1 = ratio(j + 1) * core.step, w2 = ratio(j + 2) * core.step,
+                   w3 = ratio(j + 3) * core.step;
       if (block < top) core.space.multiply(product, core.taylor.power[2], y, columns);
       for (int i = 0; i < cells; ++i)
-        y[i] = b[i] + (w1 * first[i] + (w2 * second[i] + w3 * product[i]));
+        y[i] = b[i] + w1 * (first[i] + w2 * (second[i] + w3 * product[i]));
     }
   }
+
+  // y = psi_k(X) B = k! phi_k(X) B
+  BE_INLINE void sum_psi(Cell* y, const Cell* b, int columns, int k) {
+    sum(y, b, columns, [k](Real j) BE_LAMBDA { return 1 / (Real(k) + j); });
+  }
 };
+
+// Turns y from an integrand's mean over the scaled step into its integral, and returns the factor
+// that it takes at each doubling. It is carried at its true size, so it overflows only if the
+// result does. Where that is small it starts 2^s times larger, so it underflows only likewise.
+template <class Space, class Lane = typename Space::Lane>
+BE_INLINE Lane integrate(const Exponential<Space>& core, typename Space::Cell* y, int cells,
+                         const Admitted<Lane>& operand) {
+  const auto large = operand.top + core.time_exponent > RealOf<Lane>(0);
+  const Lane exponent =
+      operand.exponent + core.time_exponent - select(large, core.squarings, Lane{});
+  PowerOfTwo<Lane>(exponent).scale(y, cells, core.time);
+  return select(large, splat<Lane>(1), splat<Lane>(0.5));
+}
 
 }  // namespace

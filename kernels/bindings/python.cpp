@@ -78,8 +78,15 @@ PyObject* run(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   // Still under the GIL, since this reads the environment.
   if (threads > 1) threads = std::min(threads, available_threads());
   PyThreadState* state = PyEval_SaveThread();
-  const bool done = launch.run(threads);
+  Watch watch([&state] {
+    PyEval_RestoreThread(state);
+    const bool raised = PyErr_CheckSignals() < 0;
+    state = PyEval_SaveThread();
+    return raised;
+  });
+  const bool done = launch.run(threads, watch);
   PyEval_RestoreThread(state);
+  if (watch.has_stopped()) return nullptr;
   return done ? PyBool_FromLong(true) : PyErr_NoMemory();
 }
 

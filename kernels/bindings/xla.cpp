@@ -38,7 +38,8 @@ void* handle(Frame* frame) {
     stacks[slot].set_dense_strides(settings.number_bytes());
   }
   Launch launch(settings, machine, stacks);
-  if (launch.run(launch.useful_threads())) return nullptr;
+  Watch never(nullptr);  // XLA's threads see no signals
+  if (launch.run(launch.useful_threads(), never)) return nullptr;
   return fail(resource_exhausted, "no memory for the kernel's scratch");
 }
 

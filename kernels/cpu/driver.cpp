@@ -8,6 +8,7 @@
 
 #include <algorithm>
 #include <cstdlib>
+#include <utility>
 
 #include "cpu/pool.h"
 
@@ -52,17 +53,19 @@ struct Scratch {
   ~Scratch() { release(); }
 };
 
-thread_local Scratch scratch;
+thread_local Scratch kept;
+thread_local Scratch* scratch = nullptr;  // of the call that this thread is in
 
 }  // namespace
 
 void* scratch_memory(std::size_t bytes) {
-  if (bytes > scratch.bytes) {
-    scratch.release();
-    if (posix_memalign(&scratch.memory, 64, bytes) == 0) scratch.bytes = bytes;
-    else scratch.memory = nullptr;
+  Scratch& own = *scratch;
+  if (bytes > own.bytes) {
+    own.release();
+    if (posix_memalign(&own.memory, 64, bytes) == 0) own.bytes = bytes;
+    else own.memory = nullptr;
   }
-  return scratch.memory;
+  return own.memory;
 }
 
 void RunQueue::add_axis(const Axis& axis) {
@@ -95,6 +98,7 @@ double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
   const int group = job.n <= widest_vector ? widest_vector : 1;
   run_length_ = std::clamp(int(run_time / each / group), 1, longest_run / group) * group;
   runs_ = runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;
+  run_operations_ = each * double(run_length_);  // at about one a nanosecond
   double time = each * double(inner_.length);
   for (int i = 0; i < axes_; ++i) runs_ *= outer_[i].length, time *= double(outer_[i].length);
   return std::min(time / thread_time, double(runs_));
@@ -103,6 +107,7 @@ double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
 bool RunQueue::next(Run& run) {
   std::ptrdiff_t index = taken_.fetch_add(1, std::memory_order_relaxed);
   if (index >= runs_) return false;
+  spend(run_operations_);
   run.early = runs_ - index > 4 * (threads_ - 1);
   const std::ptrdiff_t start = index % runs_per_line_ * run_length_;
   run.pages = int(std::min(run_length_, inner_.length - start));
@@ -116,14 +121,20 @@ bool RunQueue::next(Run& run) {
 
 bool next_run(RunQueue* queue, Run& run) { return queue->next(run); }
 
-bool execute(Worker worker, const Job& job, int threads) {
+bool execute(Worker worker, const Job& job, int threads, Watch& watch) {
   job.queue->share_among(threads);
   std::atomic<bool> drained{false};
+  const auto work = [&] {
+    if (worker(job)) drained = true;
+  };
   const auto task = [&] {
     const DefaultArithmetic arithmetic;
-    if (worker(job)) drained = true;
-    if (scratch.bytes > Scratch::kept_bytes) scratch.release();
+    // A signal's handler may make a call of its own, which must not take this one's scratch.
+    Scratch own, *outer = std::exchange(scratch, scratch ? &own : &kept);
+    watch.guard(std::ref(work));
+    if (scratch->bytes > Scratch::kept_bytes) scratch->release();
+    scratch = outer;
   };
-  run_with_helpers(threads - 1, std::ref(task));
-  return drained;
+  run_with_helpers(threads - 1, std::ref(task), [&] { watch.look(); });
+  return drained || watch.has_stopped();
 }

@@ -3,6 +3,7 @@
 
 #include <atomic>
 
+#include "cpu/interrupt.h"
 #include "cpu/job.h"
 
 // A batch axis with each array's byte stride along it, 0 where the array is broadcast.
@@ -27,8 +28,9 @@ class RunQueue {
   Axis outer_[max_axes], inner_{1, {}};
   int axes_ = 0, threads_ = 1;
   std::ptrdiff_t run_length_ = 1, runs_per_line_ = 1, runs_ = 1;
+  double run_operations_ = 0;
   std::atomic<std::ptrdiff_t> taken_{0};
 };
 
 // False if memory ran out.
-bool execute(Worker worker, const Job& job, int threads);
+bool execute(Worker worker, const Job& job, int threads, Watch& watch);

@@ -53,7 +53,7 @@ class Launch {
   // How many threads the work repays and the settings allow.
   int useful_threads() const { return threads_; }
   // False if memory ran out.
-  bool run(int threads) { return execute(worker_, job_, threads); }
+  bool run(int threads, Watch& watch) { return execute(worker_, job_, threads, watch); }
 
  private:
   Worker worker_;

@@ -16,6 +16,7 @@ namespace {
 
 // Waking a thread costs about this long, so a wait that may be short spins first.
 constexpr std::chrono::microseconds patience{100};
+constexpr std::chrono::milliseconds nap{50};
 
 template <class Condition>
 void spin_until(Condition holds) {
@@ -25,9 +26,8 @@ void spin_until(Condition holds) {
 
 class Pool {
  public:
-  void run(int helpers, const std::function<void()>& task) {
-    std::unique_lock<std::mutex> turn(caller_, std::try_to_lock);
-    if (!turn) return task();  // the cores are taken by another caller already
+  void run(int helpers, const std::function<void()>& task, const std::function<void()>& meanwhile) {
+    if (taken_.exchange(true)) return task();  // the cores are taken by another caller already
     {
       std::lock_guard<std::mutex> lock(mutex_);
       grow(helpers);
@@ -42,7 +42,12 @@ class Pool {
     }
     spin_until([&] { return working_ == 0; });
     std::unique_lock<std::mutex> lock(mutex_);
-    finished_.wait(lock, [&] { return working_ == 0; });
+    while (!finished_.wait_for(lock, nap, [&] { return working_ == 0; })) {
+      lock.unlock();
+      meanwhile();
+      lock.lock();
+    }
+    taken_ = false;
   }
 
  private:
@@ -68,7 +73,8 @@ class Pool {
     }
   }
 
-  std::mutex caller_, mutex_;
+  std::atomic<bool> taken_{false};
+  std::mutex mutex_;
   std::condition_variable invited_, finished_;
   const std::function<void()>* task_ = nullptr;
   std::atomic<int> seats_{0}, working_{0};
@@ -96,7 +102,8 @@ int available_threads() {
   return limit > 0 && limit < count ? int(limit) : count;
 }
 
-void run_with_helpers(int helpers, const std::function<void()>& task) {
-  if (helpers > 0) pool->run(helpers, task);
+void run_with_helpers(int helpers, const std::function<void()>& task,
+                      const std::function<void()>& meanwhile) {
+  if (helpers > 0) pool->run(helpers, task, meanwhile);
   else task();
 }

@@ -8,4 +8,6 @@ int available_threads();
 
 // Calls `task` here and on up to `helpers` other threads, and returns once all calls have.
 // Helpers that come late or are busy stay out, so each call must be ready to do all the work.
-void run_with_helpers(int helpers, const std::function<void()>& task);
+// While it waits for them, it calls `meanwhile` now and then.
+void run_with_helpers(int helpers, const std::function<void()>& task,
+                      const std::function<void()>& meanwhile);

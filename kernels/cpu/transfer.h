@@ -207,8 +207,7 @@ struct SinglePage : Group<Space> {
     const Strides& strides = this->job.strides[array];
     const char* page = this->page(array) + window.first * strides.column;
     const bool contiguous = is_contiguous<Real, parts>(strides, n, columns);
-    V index;
-    for (int lane = 0; lane < lanes; ++lane) index[lane] = Real(lane);
+    const V index = lane_numbers<V>();
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < window.width; j += lanes, ++x) {
         const char* from = page + i * strides.row + j * strides.column;

@@ -30,12 +30,12 @@ BE_OUTLINED bool work(const Job& job) {
   Arena<Cell> sizing{nullptr};
   const Space measure(job.n, sizing);
   Exponential<Space> sized({measure, sizing}, recipe);
-  OperationIn<Space>{{{measure, sizing}, sized, steady}};
+  OperationIn<Space>{{{measure, sizing}, sized, int(recipe.k), steady}};
   Arena<Cell> arena{static_cast<Cell*>(scratch_memory((sizing.used + 1) * sizeof(Cell)))};
   if (!arena.memory) return false;
   const Space space(job.n, arena);
   Exponential<Space> core({space, arena}, recipe);
-  OperationIn<Space> operation({{space, arena}, core, steady});
+  OperationIn<Space> operation({{space, arena}, core, int(recipe.k), steady});
 
   Order<Real, parts, Space::pages> order;
   Run next, run{};

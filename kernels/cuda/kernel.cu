@@ -104,5 +104,5 @@ extern "C" __global__ void __launch_bounds__(BE_BLOCK)
   Arena<Number> arena{scratch};
   const Space space(BE_N, arena);
   Exponential<Space> core({space, arena}, arguments.recipe);
-  BE_OPERATION({{space, arena}, core, false}).run(pages);
+  BE_OPERATION({{space, arena}, core, 1, false}).run(pages);
 }

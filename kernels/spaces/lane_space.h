@@ -41,6 +41,27 @@ struct LaneSpace : Solitary<LaneType> {
         x[at] = select(active, product[at] + (real(line[i]) + real(line[j])) * x[at], x[at]);
   }
 
+  // Of the entries in the first `lines` rows and columns.
+  BE_INLINE Sides<Lane> sides(const Cell* x, int lines) const {
+    Sides<Lane> found;
+    for (int i = 0; i < lines; ++i)
+      for (int j = i + 1; j < order(); ++j)
+        found.upper.include(x[i * order() + j]), found.lower.include(x[j * order() + i]);
+    return found;
+  }
+  BE_INLINE Sides<Lane> sides(const Cell* x) const { return sides(x, order()); }
+  BE_INLINE bool may_have_structure(const Cell* x) const {
+    return N > 0 || this->any(is_promising(sides(x, 2)));
+  }
+
+  BE_INLINE void clear_sides(Cell* x, MaskOf<Lane> upper, MaskOf<Lane> lower) const {
+    for (int i = 0; i < order(); ++i)
+      for (int j = i + 1; j < order(); ++j) {
+        x[i * order() + j] = select(upper, Cell{}, x[i * order() + j]);
+        x[j * order() + i] = select(lower, Cell{}, x[j * order() + i]);
+      }
+  }
+
   static BE_INLINE Lane largest_binade(const Cell* x, int count) {
     Lane even = binade(x[count - 1]), odd{};
     for (int i = 0; i + 1 < count; i += 2)

@@ -5,7 +5,8 @@
 #ifdef __CUDACC__
 #define BE_INLINE __device__ __forceinline__
 #define BE_BULKY BE_INLINE
-#define BE_OUTLINED __device__ __noinline__
+#define BE_SELDOM BE_INLINE
+#define BE_OUTLINED BE_INLINE
 #define BE_LAMBDA
 #define BE_COPY memcpy
 #define BE_UNROLL _Pragma("unroll")
@@ -20,6 +21,7 @@
 #endif
 #define BE_BULKY inline  // left to the compiler, as many copies would be slower than one
 #define BE_OUTLINED __attribute__((noinline))
+#define BE_SELDOM BE_OUTLINED
 #define BE_COPY __builtin_memcpy
 #define BE_UNROLL _Pragma("GCC unroll 8")
 #define BE_UNROLL_TWICE _Pragma("GCC unroll 2")

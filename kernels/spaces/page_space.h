@@ -78,6 +78,49 @@ struct PageSpace : Solitary<RealType> {
     }
   }
 
+  BE_INLINE bool may_have_structure(const Cell* x) const {
+    Sides<Real> edge;
+    for (int j = 1; j < n; ++j) {
+      edge.upper.include(get(x, 0, j)), edge.lower.include(get(x, j, 0));
+      if (!is_promising(edge)) return false;
+    }
+    return true;
+  }
+
+  // visit(cell, where it lies above the diagonal, where below).
+  template <class Cells, class Visit>
+  BE_INLINE void each_side(Cells* x, Visit visit) const {
+    for (int i = 0; i < n; ++i) {
+      V column = lane_numbers<V>();
+      for (int j = 0; j < row; ++j, column += Real(lanes))
+        visit(*x++, (column > Real(i)) & (column < Real(n)), column < Real(i));
+    }
+  }
+
+  BE_OUTLINED Sides<Real> sides(const Cell* x) const {
+    const auto include = [](Range<V>& range, MaskOf<V> mask, Cell cell) {
+      Range<V> wider = range;
+      wider.include(cell);
+      range = {select(mask, wider.low, range.low), select(mask, wider.high, range.high),
+               select(mask, wider.imaginary, range.imaginary)};
+    };
+    const auto across = [](const Range<V>& range) -> Range<Real> {
+      return {-largest_lane(-range.low), largest_lane(range.high), largest_lane(range.imaginary)};
+    };
+    Sides<V> found;
+    each_side(x, [&](Cell cell, MaskOf<V> above, MaskOf<V> below) {
+      include(found.upper, above, cell), include(found.lower, below, cell);
+    });
+    return {across(found.upper), across(found.lower)};
+  }
+
+  BE_OUTLINED void clear_sides(Cell* x, bool upper, bool lower) const {
+    each_side(x, [&](Cell& cell, MaskOf<V> above, MaskOf<V> below) {
+      if (upper) cell = select(above, Cell{}, cell);
+      if (lower) cell = select(below, Cell{}, cell);
+    });
+  }
+
   BE_INLINE Real largest_binade(const Cell* x, int count) const {
     return largest_lane(LaneSpace<V, parts, 0>::largest_binade(x, count));
   }
@@ -119,6 +162,7 @@ struct PageSpace : Solitary<RealType> {
   BE_OUTLINED void multiply_packed(Cell* out, int width, Entries a, const Cell* b, bool add) const {
     for (int k = 0; k < n; k += block_depth) {
       const int depth = smaller(n - k, block_depth);
+      spend(double(n) * depth * width);
       for (int i = 0; i < n; i += block_rows)
         for (int j = 0, strip; j < width; j += strip) {
           strip = strip_width<Cell>(width - j);

@@ -2,7 +2,14 @@
 #pragma once
 
 #ifdef __SSE2__
+// GCC 12 takes the undefined vectors in its own header for uninitialised ones.
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
 #include <immintrin.h>
+#pragma GCC diagnostic pop
 #endif
 
 #include <utility>
@@ -52,7 +59,6 @@ template <>
 struct Traits<Vector<double>> : VectorTraits<double> {};
 
 // GCC makes a comparison and a blend of these where one side is a constant.
-#if BE_VECTOR_BYTES == 32 && defined(__AVX__)
 #define BE_EXTREME(name, instruction)                                 \
   template <>                                                         \
   BE_INLINE Vector<float> name(Vector<float> a, Vector<float> b) {    \
@@ -62,9 +68,21 @@ struct Traits<Vector<double>> : VectorTraits<double> {};
   BE_INLINE Vector<double> name(Vector<double> a, Vector<double> b) { \
     return instruction##_pd(a, b);                                    \
   }
+#if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
+BE_EXTREME(larger, _mm512_max)
+BE_EXTREME(smaller, _mm512_min)
+#elif BE_VECTOR_BYTES == 32 && defined(__AVX__)
 BE_EXTREME(larger, _mm256_max)
 BE_EXTREME(smaller, _mm256_min)
 #endif
+
+template <class V>
+BE_INLINE V lane_numbers() {
+  V x{};
+  _Pragma("GCC unroll 16") for (int lane = 0; lane < Traits<V>::lanes; ++lane) x[lane] =
+      RealOf<V>(lane);
+  return x;
+}
 
 template <class V>
 BE_INLINE V load_unaligned(const void* from) {

@@ -11,6 +11,8 @@
 //   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries that are held
 //   here get(line, i), set(line, i, value)    a line has a number for each i that is visited
 //   add_sides(x, product, line, active)  x_ij = product_ij + (line_i + line_j) x_ij
+//   sides(x), may_have_structure(x)      the ranges beside the diagonal; false if that is in vain
+//   clear_sides(x, upper, lower)         zeros above or below the diagonal of the pages masked
 //   sum(value), most(value)              over all who hold a share of the page
 //   any(mask)                            over all pages that move in step
 //
@@ -22,6 +24,10 @@
 #pragma once
 
 #include "spaces/number.h"
+
+#ifndef __CUDACC__
+void spend(double operations);  // in cpu/interrupt.cpp
+#endif
 
 namespace {
 
@@ -92,6 +98,43 @@ struct Line : Storage<typename Space::Cell, Space::fixed_line> {
   using Lane = typename Space::Lane;     \
   using Real = typename Space::Real;     \
   using Mask = MaskOf<Lane>
+
+// The range of some entries' real parts, and their largest imaginary part.
+template <class Lane>
+struct Range {
+  static constexpr double far = 0x1p127;
+  Lane low = splat<Lane>(far), high = splat<Lane>(-far), imaginary{};
+
+  BE_INLINE void include(Lane x) { low = smaller(low, x), high = larger(high, x); }
+  BE_INLINE void include(Complex<Lane> z) {
+    include(z.re), imaginary = larger(imaginary, magnitude(z.im));
+  }
+  // True of no entries too.
+  BE_INLINE MaskOf<Lane> is_zero() const {
+    return larger(larger(high, -low), imaginary) <= RealOf<Lane>(0);
+  }
+};
+
+template <class Lane>
+struct Sides {
+  Range<Lane> upper, lower;
+};
+
+// Whether a page with these in its first row and column can be triangular, or have one sign.
+template <class Lane>
+BE_INLINE MaskOf<Lane> is_promising(const Sides<Lane>& edge) {
+  const RealOf<Lane> zero = 0;
+  return edge.upper.is_zero() | edge.lower.is_zero() |
+         (smaller(edge.upper.low, edge.lower.low) >= zero) |
+         (larger(edge.upper.high, edge.lower.high) <= zero);
+}
+
+// Counts about this many operations towards the next look at whether the call was interrupted.
+#ifdef __CUDACC__
+BE_INLINE void spend(double) {}
+#else
+using ::spend;
+#endif
 
 // A space in which one thread holds all of a page.
 template <class Lane>

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -102,6 +102,9 @@ class JaxBackend(Backend):
 
     def detach(self, x: Array) -> Array:
         return lax.stop_gradient(x)
+
+    def survey(self, counts: Array, *masks: Array | None) -> tuple[Self, list[bool]]:
+        return self, [mask is not None for mask in masks]
 
     def iterate(self, times: int, step: Step, state: Arrays) -> Arrays:
         after = jax.eval_shape(step, *state)

@@ -11,8 +11,7 @@ from ..._arithmetic import Arithmetic, Array, Sums
 from .probes import has_derivative, is_traced
 
 
-@torch.compiler.assume_constant_result
-def _lowers_float32(device_type: str) -> bool:
+def lowers_float32(device_type: str) -> bool:
     """Whether the user has allowed TF32 or bfloat16 inside float32 products."""
     settings: Any = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
     return device_type != "mps" and settings.matmul.fp32_precision not in ("ieee", "none")
@@ -26,7 +25,7 @@ class TorchArithmetic(Arithmetic):
         return bool(self.device.type != "mps")
 
     def lowers_float32(self, like: Array) -> bool:
-        return _lowers_float32(self.device.type)
+        return lowers_float32(self.device.type)
 
     def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
         kind = self.device.type

@@ -1,7 +1,6 @@
 """PyTorch: tasks under autograd, `torch.func` and the compiler.
 
-A custom operator has no forward mode. An `autograd.Function` around it has, and Dynamo, which
-refuses such a Function, is told to pass the whole call through.
+A custom operator has no forward mode. An `autograd.Function` around it has.
 """
 
 from collections.abc import Callable
@@ -83,26 +82,20 @@ class _Traceable(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Arrays, Any]:
-        return operators.mapped(_traced, arguments[-1], arguments[:-1], axes)
+        return operators.mapped(traced, arguments[-1], arguments[:-1], axes)
 
 
 _eager: Callable[..., Arrays] = _Eager.apply
 _traceable: Callable[..., Arrays] = _Traceable.apply
 
 
-def _traced(task: Task, operands: Arrays) -> Arrays:
+def traced(task: Task, operands: Arrays) -> Arrays:
     # The older vmap behind `is_grads_batched` would hide a Function's graph from autograd, and
     # `torch.jit.trace` cannot record a Function's absent results.
     tensors = (x for x in operands if x is not None)
     if torch._C._is_tracing() or any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
         return operators.call(task, operands)
     return _traceable(*operands, task)
-
-
-@torch.compiler.allow_in_graph
-def _in_graph(name: str, *arguments: Any) -> Arrays:
-    results = _traced(*operators.unpack(OPERATIONS[name], *arguments))
-    return operators.as_tensors(results, arguments[0])
 
 
 def _set_up(operation: Operation, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -114,12 +107,19 @@ for _name, _operator in operators.OPERATORS.items():
 
 
 class AutogradBackend(TorchBackend):
+    def lowers_float32(self, like: Array) -> bool:
+        if torch.compiler.is_dynamo_compiling():
+            from . import dynamo  # noqa: F401
+        return super().lowers_float32(like)
+
     def evaluate(self, task: Task, operands: Arrays) -> Arrays:
         if torch.compiler.is_dynamo_compiling():
+            from .dynamo import in_graph
+
             arguments = operators.pack(task, operands)
-            return operators.from_tensors(_in_graph(task.operation.name, *arguments))
+            return operators.from_tensors(in_graph(task.operation.name, *arguments))
         if not _is_direct(operands):
-            return _traced(task, operands)
+            return traced(task, operands)
         if any(map(has_derivative, operands)):
             return _eager(*operands, task)
         return self.compute(task, operands)

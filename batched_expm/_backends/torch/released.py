@@ -32,6 +32,9 @@ def _evaluate(
     operation = OPERATIONS[kind]
     task = Task(operation, operators.method_named(method, settings), tol, engine, k)
     first, *others = operators.call(task, (a, t, b, c)[: len(operation.operands)])
+    if kind == "phi":  # which stood for k! phi_k
+        for j in range(2, k + 1):
+            first = first * j
     return first, others[0] if others else a.new_empty(0)
 
 
