@@ -23,6 +23,16 @@ _LIBRARIES: dict[str, tuple[Callable[[Any, Any], Any], Callable[[Any], Any]]] = 
 }
 
 
+def _engine(stack: Any, to_numpy: Callable[[Any], Any]) -> str:
+    """On a small stack, `engine="auto"` takes a kernel exactly if there is one."""
+    try:
+        to_numpy(expm(stack, engine="kernel"))
+    except ValueError as error:
+        return f"portable engine ({str(error).split('. Use engine')[0]})"
+    device = getattr(stack, "device", "cpu")
+    return f"{'CUDA' if 'cuda' in str(device).lower() else 'CPU'} kernel"
+
+
 def _check(name: str) -> tuple[bool, str]:
     """Whether nothing is wrong, and the line to print."""
     if util.find_spec(name) is None:
@@ -38,7 +48,8 @@ def _check(name: str) -> tuple[bool, str]:
     rotations = np.cos(angles) * np.eye(2) + np.sin(angles) * generator
     gap = np.abs(to_numpy(expm(stack)) - rotations).max()
     passed = bool(gap < 1e-5)
-    return passed, f"{library.__version__}: {'ok' if passed else 'WRONG'}, float32 error {gap:.0e}"
+    verdict = f"{'ok' if passed else 'WRONG'}, float32 error {gap:.0e}"
+    return passed, f"{library.__version__}: {verdict}, {_engine(stack, to_numpy)}"
 
 
 def main() -> int:

@@ -52,9 +52,10 @@ endif()
 
 # The module stands outside the package, so that a checkout which shadows the package still finds it.
 python_add_library(_batched_expm_cpu MODULE USE_SABI 3.11 WITH_SOABI
-                   bindings/python.cpp bindings/xla.cpp cpu/launch.cpp cpu/driver.cpp cpu/interrupt.cpp cpu/pool.cpp)
+                   bindings/python.cpp bindings/xla_cpu.cpp bindings/xla_cuda.cpp
+                   cpu/launch.cpp cpu/driver.cpp cpu/interrupt.cpp cpu/pool.cpp)
 find_package(Threads REQUIRED)
-target_link_libraries(_batched_expm_cpu PRIVATE Threads::Threads)
+target_link_libraries(_batched_expm_cpu PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 foreach(build IN LISTS builds)
   foreach(real float double)
     foreach(parts 1 2)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import array_api_strict
 import hypothesis
@@ -12,14 +13,34 @@ import jax
 import numpy as np
 import pytest
 import torch
+from cuda_fixtures import cuda_array, cuda_run, cuda_tensor, driver  # noqa: F401
 
 gc.set_threshold(50_000)  # full passes over the frameworks' heaps took a twentieth of the time
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # three libraries share one GPU
+os.environ.setdefault("BATCHED_EXPM_CACHE", str(Path(__file__).parents[1] / "build" / "cuda"))
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def _wants_gpu(config):
+    """A process has one CUDA driver, so it is the real one only where `-m` asks for that."""
+    return "gpu" in config.option.markexpr.replace("not gpu", "")
+
+
+def pytest_configure(config):
+    if not _wants_gpu(config):
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not (
+        _wants_gpu(item.config) and torch.cuda.is_available()
+    ):
+        pytest.skip("needs `-m gpu`, a GPU and a CUDA build of PyTorch")
 
 
 def _read_only(x):

@@ -4,11 +4,15 @@ import os
 import subprocess
 import sys
 import textwrap
+from itertools import groupby
 
 import matrices
 import numpy as np
 
 import batched_expm as be
+from batched_expm._engines.cuda.variant import variant_for
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 ROTATION = np.array([[0.0, -1.0], [1.0, 0.0]])
@@ -22,6 +26,36 @@ TASKS = {
     "noise": lambda a, m, t, **options: be.discretize_noise(a, m, t, **options),
     "frechet": lambda a, m, t, **options: be.expm_frechet(a, m, **options),
 }
+
+
+def _reference(name):
+    """Arb is imported late, as the sanitizers' environment lacks it."""
+    import reference
+
+    return getattr(reference, name)
+
+
+# The exact value of each task's last result on one page.
+TRUTHS = {
+    "expm": lambda a, m, t: _reference("expm")(a, t),
+    "expm1": lambda a, m, t: _reference("expm1")(a, t),
+    "phi": lambda a, m, t: _reference("phi")(a.astype(complex) * t, 3),
+    "hold": lambda a, m, t: _reference("hold")(a, m[:, :2], t),
+    "noise": lambda a, m, t: _reference("noise")(a, (m + m.conj().T) / 2, t),
+    "frechet": lambda a, m, t: _reference("frechet")(a, m),
+}
+KERNEL_TASKS = {
+    name: Task(operation, k=3 if name.startswith("phi") else 1)
+    for name, operation in OPERATIONS.items()
+    if name != "noise_pullback"
+}
+
+
+def layout_orders(task, dtype):
+    """The least and the largest order of each size of a CUDA team."""
+    variants = [x for n in range(1, 65) if not isinstance(x := variant_for(task, dtype, n), str)]
+    teams = [list(team) for _, team in groupby(variants, lambda x: x.side)]
+    return [(team[0].n, team[-1].n) for team in teams]
 
 
 def operands(pages, n, dtype):

@@ -8,6 +8,8 @@
 #define SAME(Ours, ours, Theirs, theirs) MATCH(xla::Ours, ours, XLA_FFI_##Theirs, theirs)
 
 static_assert(xla::major_version == XLA_FFI_API_MAJOR && xla::minor_version <= XLA_FFI_API_MINOR);
+static_assert(xla::command_buffer_compatible == XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE);
+static_assert(xla::internal == XLA_FFI_Error_Code_INTERNAL);
 static_assert(xla::query_type == XLA_FFI_Extension_Metadata);
 static_assert(xla::invalid_argument == XLA_FFI_Error_Code_INVALID_ARGUMENT);
 static_assert(xla::resource_exhausted == XLA_FFI_Error_Code_RESOURCE_EXHAUSTED);
@@ -31,6 +33,12 @@ SAME(Attributes, texts, Attrs, attrs);
 SAME(Failure, message, Error_Create_Args, message);
 SAME(Failure, code, Error_Create_Args, errc);
 SAME(Runtime, make_error, Api, XLA_FFI_Error_Create);
+SAME(Runtime, get_stream, Api, XLA_FFI_Stream_Get);
+SAME(Runtime, get_device, Api, XLA_FFI_DeviceOrdinal_Get);
+SAME(Question<void*>, context, Stream_Get_Args, ctx);
+SAME(Question<void*>, answer, Stream_Get_Args, stream);
+SAME(Question<int>, answer, DeviceOrdinal_Get_Args, device_ordinal);
+SAME(Frame, context, CallFrame, ctx);
 SAME(Frame, runtime, CallFrame, api);
 SAME(Frame, operands, CallFrame, args);
 SAME(Frame, results, CallFrame, rets);

@@ -128,7 +128,6 @@ def test_lowered_torch_precision_is_avoided_and_left_alone(setting, dtype):
 
 
 @pytest.mark.gpu
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU for PyTorch")
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_gradients_on_a_side_stream_under_tf32(name, monkeypatch):
     def gradient(device):

@@ -84,7 +84,7 @@ def test_a_refused_kernel_leaves_the_portable_engine():
 
         a = jax.numpy.ones((1, 1))
         cpu.extension.xla_handler = lambda: "no handler"
-        with pytest.warns(RuntimeWarning, match="refuses the CPU kernel"):
+        with pytest.warns(RuntimeWarning, match="refuses the kernel"):
             assert np.isclose(be.expm(a), np.e)
         with pytest.raises(ValueError, match="no kernel.*upgrade"):
             be.expm(a, engine="kernel")

@@ -151,7 +151,9 @@ def test_opcheck(engine, kind):
     stacks = (a.T, t[:, None, None], *[m] * (kind not in ("expm", "phi")))
     leaves = tuple(x.requires_grad_() for x in stacks)
     arguments = operators.pack(Task(OPERATIONS[kind], engine=engine), leaves)
-    assert set(torch.library.opcheck(operators.OPERATORS[kind], arguments).values()) == {"SUCCESS"}
+    assert set(
+        torch.library.opcheck(operators.OPERATORS[OPERATIONS[kind], False], arguments).values()
+    ) == {"SUCCESS"}
 
 
 def test_autocast_lowers_nothing(function):

@@ -23,9 +23,9 @@ _DLPACK_CPU = 1
 class Backend(Arithmetic):
     """One library on one device: its conversions, its way into the kernels and its derivatives."""
 
-    # Bytes of one working array per chunk: small enough for the caches, and large enough to
-    # hide the library's cost per call.
-    chunk_bytes = 2**19
+    # Bytes of one working array per chunk. On the host: small enough for the caches, and large
+    # enough to hide the library's cost per call. On a device: enough to fill it, and no more.
+    host_chunk_bytes, device_chunk_bytes = 2**19, 2**25
 
     @classmethod
     def of(cls, x: Array) -> "Backend":
@@ -125,14 +125,17 @@ class Backend(Arithmetic):
         with np.errstate(all="ignore"):
             return function(self, *operands)
 
+    def chunk_bytes(self) -> int:
+        return self.host_chunk_bytes if self.on_host else self.device_chunk_bytes
+
     def chunk_pages(self, like: Array, entries: int) -> int:
         size = (4 if self.precision(like) is SINGLE else 8) * (1 + self.is_complex(like))
-        return max(1, self.chunk_bytes // (size * entries))
+        return max(1, self.chunk_bytes() // (size * entries))
 
     def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
-        """`function(*operands)`, on the host a cache-sized share of the pages at a time."""
+        """`function(*operands)`, a bounded share of the pages at a time."""
         batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
-        if not self.on_host or prod(batch) <= pages:
+        if prod(batch) <= pages:
             return function(*operands)
         results: list[Array] = []
         for tile in tiles(batch, pages):

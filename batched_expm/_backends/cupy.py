@@ -1,4 +1,4 @@
-"""CuPy, which also compiles and launches the CUDA kernel for PyTorch."""
+"""CuPy."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,19 +12,11 @@ from .._arithmetic import Array, Arrays
 from .._engines import cuda
 from .._operations.base import Task
 from .base import Backend
+from .numpy import NUMPY
 
 
-def compile_kernel(variant: cuda.Variant, device: int, stream: Callable[[], Any]) -> cuda.Launch:
-    """`stream()` gives the stream to launch on, as a CuPy stream or by the CUDA stream protocol."""
-    kernel = cupy.RawKernel(cuda.source(), cuda.ENTRY, variant.options)
-    with cupy.cuda.Device(device):
-        kernel.compile()
-
-    def launch(blocks: int, argument: np.ndarray) -> None:
-        with cupy.cuda.Device(device), cupy.cuda.Stream.from_external(stream()):
-            kernel((blocks,), (variant.block,), (argument,))
-
-    return launch
+def _view(x: Array) -> cuda.View:
+    return cuda.View(x.data.ptr, x.shape, tuple(stride // x.itemsize for stride in x.strides))
 
 
 class CupyBackend(Backend):
@@ -58,13 +50,9 @@ class CupyBackend(Backend):
         return cupy.ascontiguousarray(x)
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        return cuda.run(task, self, operands)
-
-    def locate(self, x: Array) -> tuple[int, tuple[int, ...]]:
-        return x.data.ptr, tuple(stride // x.itemsize for stride in x.strides)
-
-    def compile(self, variant: cuda.Variant) -> cuda.Launch:
-        return compile_kernel(variant, self.device.id, cupy.cuda.get_current_stream)
+        stream = cupy.cuda.get_current_stream(self.device.id).ptr
+        place = cuda.Place(self.device.id, stream, _view, self.allocate)
+        return cuda.run(task, place, operands, operands[0].dtype.name, NUMPY.compute)
 
     def lowers_float32(self, like: Array) -> bool:
         kinds = cupy._core._routines_linalg

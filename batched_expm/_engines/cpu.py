@@ -16,7 +16,7 @@ try:
     extension = import_module("_batched_expm_cpu")
 except ImportError as error:
     extension = None
-    _MISSING = f"the CPU kernel is not installed ({error}); reinstall with a C++17 compiler at hand"
+    MISSING = f"the extension is not installed ({error}); reinstall with a C++17 compiler at hand"
 
 # The builds that this processor runs, narrowest first, and the operations that they have.
 BUILDS: tuple[str, ...] = extension.builds() if extension else ()
@@ -71,7 +71,7 @@ def _blas_is_faster(n: int, operands: Arrays) -> bool:
 def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
     """The call for operands that are not empty, or why the kernel does not take them."""
     if extension is None:
-        return _MISSING
+        return MISSING
     name, n = task.operation.name, task.operation.sizes(operands)["n"]
     if name not in _OPERATIONS:
         return f"the CPU kernel does not compute {name}"
@@ -80,7 +80,7 @@ def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
     if task.engine == "auto" and _blas_is_faster(n, operands):
         return "BLAS is faster on a few large pages"
     shapes = task.shapes(operands)
-    present = sum([1 << slot for slot in slots(task, operands, list(shapes))])
+    present = sum([1 << slot for slot in slots(operands, shapes)])
     header = _OPERATIONS.index(name), dtype.startswith("complex"), is_double(dtype), n, present
     return Call(struct.pack("5q", *header) + packed_recipe(task, dtype, n), shapes)
 

@@ -1,5 +1,6 @@
 """A task in the form that kernels/algorithm/recipe.h declares."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import log2
 
@@ -17,7 +18,7 @@ def is_double(dtype: str) -> bool:
     return dtype in ("float64", "complex128")
 
 
-def slots(task: Task, operands: tuple[object, ...], results: list[object]) -> list[int]:
+def slots(operands: Sequence[object], results: Sequence[object]) -> list[int]:
     """Where the kernels hold each of the operands and results that are there."""
     places = [*range(len(operands)), *range(OPERAND_SLOTS, OPERAND_SLOTS + len(results))]
     return [i for i, x in zip(places, (*operands, *results), strict=True) if x is not None]

@@ -5,9 +5,11 @@ the direction D. Adjoints are taken in the inner product <G, Y> = Re trace(G^H Y
 Among operands, results, tangents and cotangents, None stands for one that is absent or zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
 from .._methods import Method
@@ -41,6 +43,7 @@ class Operation:
     operands: tuple[Operand, ...]
     results: tuple[str, ...]  # the axes of each
     needs: Needs
+    matrices: int  # see `footprint`
     methods: tuple[type, ...] = ()  # the papers' methods that can stand in for the default
 
     def __init__(self) -> None:
@@ -81,6 +84,16 @@ class Operation:
         """About how many entries one page adds to each of the definition's working arrays."""
         widest = max([x.shape[-2] * x.shape[-1] for x in operands if x is not None])
         return int(widest + 8) * (len(operands) - 1)
+
+    def footprint(self, task: "Task") -> int:
+        """About how many n x n matrices the kernel holds at once."""
+        return self.matrices
+
+    def sample(self, draw: Callable[..., Array], n: int) -> Arrays:
+        """Well-conditioned NumPy operands to check a kernel on; `draw(*page)` gives a stack."""
+        a = draw(n, n) / (2 * n) - 0.75 * np.eye(n)
+        steps = np.geomspace(0.01, 4, len(a))[:, None, None]
+        return a, *(draw(n, n) if x.axes else steps for x in self.operands[1:])
 
     def define(self, task: "Task", ops: Arithmetic, operands: Arrays) -> Arrays:
         """The results for finite operands, in array API code. The kernels are its twins."""

@@ -17,6 +17,7 @@ class Expm(Operation):
     operands = (MATRIX, TIME)
     results = ("nn",)
     needs = Needs(shift=True)
+    matrices = 8
     methods = tuple(EXPONENTIALS)
 
     def algorithm(self, task: Task, ops: Arithmetic, operands: Arrays) -> Any:

@@ -19,6 +19,7 @@ class Frechet(Operation):
     operands = (MATRIX, TIME, Operand("E", "nn"))
     results = ("nn", "nn")
     needs = Needs(shift=True, derivative=True)
+    matrices = 15
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         a, t, direction = operands

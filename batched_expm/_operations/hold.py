@@ -18,6 +18,7 @@ class Hold(Operation):
     operands = (MATRIX, STEP, Operand("B", "nr"))
     results = ("nn", "nr")
     needs = Needs(series=1)
+    matrices = 11
     methods = (Kallstrom,)
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:

@@ -57,6 +57,7 @@ class Noise(Operation):
     operands = (MATRIX, STEP, Operand("Q", "nn"))
     results = ("nn", "nn")
     needs = Needs(series=2)
+    matrices = 12
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         a, t, q = operands

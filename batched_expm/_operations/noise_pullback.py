@@ -42,6 +42,7 @@ class NoisePullback(Operation):
     name = "noise_pullback"
     operands = (MATRIX, TIME, Operand("Q", "nn"), Operand("G", "nn"))
     results = ("nn",)
+    matrices = 1000  # more than any kernel holds
 
     def define(self, task: Task, ops: Any, operands: Arrays) -> Arrays:
         return (_pull_back(Point(ops, ops.evaluate, task, operands)),)

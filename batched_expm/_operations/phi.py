@@ -49,6 +49,7 @@ class Phi(Operation):
     operands = (MATRIX, TIME)
     results = ("nn",)
     needs = Needs(series=1)
+    matrices = 11
     methods = (Kallstrom,)
 
     def choices(self, task: Task, ops: Arithmetic, operands: Arrays) -> Choices:
@@ -57,6 +58,9 @@ class Phi(Operation):
             return Cosa(ops, a, t, task.method, task.tol).choices()
         taylor = self.taylor(task, ops, a, t)
         return taylor.choices(series=integrals.series_blocks(taylor) - 1, per_squaring=2)
+
+    def footprint(self, task: Task) -> int:
+        return self.matrices + task.k
 
     def scratch_entries(self, task: Task, operands: Arrays) -> int:
         return super().scratch_entries(task, operands) * (1 + task.k // 4)

@@ -104,8 +104,20 @@ BE_INLINE ScalarExponential<Lane, Lane> scalar_exp(Lane x) {
 }
 
 #ifdef __CUDACC__
-BE_INLINE double sine(double x) { return sin(x); }
-BE_INLINE double cosine(double x) { return cos(x); }
+// sin(x + quarters pi / 2). CUDA's own keeps its reduction in local memory. This one has 160 bits
+// of pi, and is exact while the quarter turns can be counted, up to about 10^15.
+BE_INLINE double turned_sine(double x, long long quarters) {
+  while (magnitude(x) > 0.8 && magnitude(x) < 0x1.fffffffffffffp1023) {
+    const double turns = rint(x * 0.6366197723675814);
+    x = fma(-turns, 1.5707963267948966, x);
+    x = fma(-turns, -1.4973849048591698e-33, fma(-turns, 6.123233995736766e-17, x));
+    if (magnitude(turns) < 0x1p60) quarters += (long long)turns;
+  }
+  const double found = quarters & 1 ? series<0, 2, 18>(-x * x) : x * series<1, 2, 19>(-x * x);
+  return quarters & 2 ? -found : found;
+}
+BE_INLINE double sine(double x) { return turned_sine(x, 0); }
+BE_INLINE double cosine(double x) { return turned_sine(x, 1); }
 #else
 BE_INLINE double sine(double x) { return __builtin_sin(x); }
 BE_INLINE double cosine(double x) { return __builtin_cos(x); }

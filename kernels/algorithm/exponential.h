@@ -307,6 +307,8 @@ struct Setup : Workshop<Space> {
 struct Operation {
   // Whether so little is done for a page that two vectors of pages should go side by side.
   static constexpr bool light = false;
+  // Whether its results may be sums over pages.
+  static constexpr bool folds = false;
   // How many matrices it takes from the arena itself.
   static constexpr int arena_matrices(int /* k */) { return 0; }
 };

@@ -76,6 +76,8 @@ struct Covariance {
         latest(setup),
         terms(setup.arena.take(keep_terms ? long(setup.space.cells()) * longest() : 0)) {}
 
+  // Known at compile time where it can be, as a pointer to either would keep both out of registers.
+  BE_INLINE bool keeps() const { return Space::has_memory && keep_terms; }
   BE_INLINE int longest() const { return int(core.recipe.series_degree) + chain_orders(core); }
 
   // Qd(h) is h times the sum of L^j(Q) / (j + 1)!, where L(Y) = XY + YX^H.
@@ -95,16 +97,16 @@ struct Covariance {
       formed = 0;
     }
     core.spoiled = core.spoiled | operand.spoiled;
-    if (!keep_terms) formed = 0;
+    if (!keeps()) formed = 0;
     if (formed == 0) copy<Cell>(latest, q, cells);
     const Lane c = power_of_two(radius) * real(core.step);
     // The weight c^j is kept in two factors, since it underflows long before its term does.
     Lane left = splat<Lane>(1), right = left;
     clear<Cell>(y, cells);
     for (int j = 1, degree = space.any(chained) ? longest() : plain; j <= degree; ++j) {
-      Cell* term = keep_terms ? terms + long(cells) * (j - 1) : latest.cell;
+      Cell* term = keeps() ? terms + long(cells) * (j - 1) : latest.cell;
       if (j > formed) {
-        space.multiply(product, a, keep_terms && j > 1 ? term - cells : latest.cell, space.order());
+        space.multiply(product, a, keeps() && j > 1 ? term - cells : latest.cell, space.order());
         symmetrise(space, term, product, spare, 1 / Real(j + 1));
         formed = j;
       }

@@ -72,7 +72,7 @@ struct Polynomial {
   BE_INLINE void form_inner_factors(const Scheme<Real>& scheme) {
     const Sum<0, 2> left(scheme.p, weight);
     const Sum<0> right(scheme.q, weight);
-    for (int i = 0; i < space.cells(); ++i) {
+    BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
       Cell terms[count];
       read(terms, i);
       p[i] = left.of(terms), q[i] = right.of(terms);
@@ -84,7 +84,7 @@ struct Polynomial {
     const Sum<0> b(scheme.b, weight), d(scheme.d, weight);
     const Sum<1> c(scheme.c, weight);
     const Real g = scheme.g;
-    for (int i = 0; i < space.cells(); ++i) {
+    BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
       Cell terms[count];
       read(terms, i);
       const Cell inner = z[i];

@@ -2,6 +2,8 @@
 // Their meaning is in batched_expm/_methods/recipe.py.
 #pragma once
 
+constexpr char stale_kernel[] = "the kernel is of another version than the package; reinstall";
+
 // Drivers hold a task's arrays in one row: the operands in their order, and then the results.
 constexpr int operand_slots = 6, result_slots = 3, array_slots = operand_slots + result_slots;
 constexpr int array_a = 0, array_t = 1, array_result = operand_slots;

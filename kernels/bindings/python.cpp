@@ -1,4 +1,4 @@
-// The extension module, on the stable ABI. Its one caller is batched_expm/_engines/cpu.py, which
+// The extension module, on the stable ABI. `run` is for batched_expm/_engines/cpu.py, which
 // has checked the shapes and dtypes, and has made the results.
 #include <Python.h>
 
@@ -110,8 +110,20 @@ PyObject* list_operations(PyObject*, PyObject*) {
 
 PyObject* count_threads(PyObject*, PyObject*) { return PyLong_FromLong(available_threads()); }
 
-PyObject* xla_handler(PyObject*, PyObject*) {
-  return PyCapsule_New(reinterpret_cast<void*>(xla::handle), nullptr, nullptr);
+template <void* (*handler)(xla::Frame*)>
+PyObject* wrap_handler(PyObject*, PyObject*) {
+  return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
+}
+
+// add_cuda_kernel(key, device, context, function)
+PyObject* add_cuda_kernel(PyObject*, PyObject* arguments) {
+  long long key;
+  int device;
+  unsigned long long context, function;
+  if (!PyArg_ParseTuple(arguments, "LiKK", &key, &device, &context, &function)) return nullptr;
+  xla::add_kernel(key, device,
+                  {reinterpret_cast<void*>(context), reinterpret_cast<void*>(function)});
+  Py_RETURN_NONE;
 }
 
 PyMethodDef functions[] = {
@@ -120,7 +132,9 @@ PyMethodDef functions[] = {
     {"builds", list_builds, METH_NOARGS, nullptr},
     {"operations", list_operations, METH_NOARGS, nullptr},
     {"threads", count_threads, METH_NOARGS, nullptr},
-    {"xla_handler", xla_handler, METH_NOARGS, nullptr},
+    {"xla_handler", wrap_handler<xla::handle_cpu>, METH_NOARGS, nullptr},
+    {"xla_cuda_handler", wrap_handler<xla::handle_cuda>, METH_NOARGS, nullptr},
+    {"add_cuda_kernel", add_cuda_kernel, METH_VARARGS, nullptr},
     {},
 };
 

@@ -1,4 +1,4 @@
-// The kernel as a handler of XLA's foreign function interface, which is how JAX reaches it.
+// The kernels as handlers of XLA's foreign function interface, which is how JAX reaches it.
 //
 // These are the few layouts of that binary interface that the handler touches. Taking them from
 // jaxlib's header would make every install fetch jaxlib; tests/layouts.cpp compares the two.
@@ -9,8 +9,9 @@
 
 namespace xla {
 
-constexpr int major_version = 0, minor_version = 3;
-constexpr int query_type = 1, invalid_argument = 3, resource_exhausted = 8;
+constexpr int major_version = 0, minor_version = 1;  // the oldest that has what is used
+constexpr int query_type = 1, invalid_argument = 3, resource_exhausted = 8, internal = 13;
+constexpr std::uint32_t command_buffer_compatible = 1;
 
 struct Query;
 
@@ -72,11 +73,25 @@ struct Failure {
   int code;
 };
 
+// Asks XLA something about the present call.
+template <class Answer>
+struct Question {
+  Header header{sizeof(Question), nullptr};
+  void* context;
+  Answer answer{};
+
+  explicit Question(void* context) : context(context) {}
+};
+
 struct Runtime {
   Header header;
   Version version;
   const void* internal;
   void* (*make_error)(Failure*);
+  const void* unused[3];
+  void* (*get_stream)(Question<void*>*);
+  const void* more_unused[12];
+  void* (*get_device)(Question<std::int32_t>*);
 };
 
 struct Frame {
@@ -87,13 +102,34 @@ struct Frame {
   Buffers operands, results;
   Attributes attributes;
 
+  // Whether XLA wants the handler described and not run, in which case this has described it.
+  bool describe(std::uint32_t traits) const {
+    Query* query = header.extension;
+    if (!query || query->type != query_type) return false;
+    query->answer->version = {{sizeof(Version), nullptr}, major_version, minor_version};
+    query->answer->traits = traits;
+    return true;
+  }
+
+  void* fail(int code, const char* message) const {
+    Failure failure{{sizeof failure, nullptr}, message, code};
+    return runtime->make_error(&failure);
+  }
+
   // The operands, and then the results.
   const Buffer& buffer(std::int64_t i) const {
     return *(i < operands.count ? operands.items[i] : results.items[i - operands.count]);
   }
 };
 
-// The one attribute holds the `Machine` and the `Settings`. Returns null or an error.
-void* handle(Frame* frame);
+// Each has one attribute with its settings, and returns null or an error.
+void* handle_cpu(Frame* frame);
+void* handle_cuda(Frame* frame);
+
+// The driver's handles of a CUDA kernel that is loaded on a device.
+struct Kernel {
+  void *context, *function;
+};
+void add_kernel(std::int64_t key, int device, Kernel kernel);
 
 }  // namespace xla

@@ -6,8 +6,6 @@
 
 #include "cpu/driver.h"
 
-constexpr char stale_kernel[] = "the kernel is of another version than the package; reinstall";
-
 // Which build of the kernel runs, and on how many threads at most.
 struct Machine {
   std::int64_t build, thread_limit;

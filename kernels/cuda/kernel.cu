@@ -1,108 +1,61 @@
-// The CUDA driver: one thread a page. batched_expm/_engines/cuda.py compiles it once for each
-// BE_OPERATION, BE_REAL, BE_PARTS, order BE_N and companion width BE_COLUMNS, with BE_BLOCK
-// threads.
-#include "spaces/lane_space.h"
+// The CUDA driver. batched_expm/_engines/cuda/variant.py compiles it once for each BE_OPERATION,
+// BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A page goes to BE_SIDE x BE_SIDE threads,
+// and a block has BE_THREADS.
 #include "algorithm/operations.h"
-
-constexpr int max_axes = 8;
-
-// Strides count numbers, and are 0 along an axis where the array is broadcast.
-struct Input {
-  unsigned long long address;
-  long long row, column, batch[max_axes];
-};
+#include "cuda/pages.h"
+#include "spaces/thread_space.h"
 
 struct Arguments {
-  long long pages, axes, lengths[max_axes];
-  Input inputs[3];
-  unsigned long long results[2];  // contiguous
+  DeviceArrays arrays;
   Recipe<BE_REAL> recipe;
 };
 
 namespace {
 
-using Space = LaneSpace<BE_REAL, BE_PARTS, BE_N>;
-using Number = Space::Number;
+constexpr int tile = (BE_N + BE_SIDE - 1) / BE_SIDE;
+using Space = Choice<BE_SIDE == 1, ThreadSpace<BE_REAL, BE_PARTS, BE_N>,
+                     TeamSpace<BE_REAL, BE_PARTS, BE_N, BE_SIDE, tile>>::Type;
+using Team = Crew<Space::team>;
 
 #define BE_ALIAS(name, Class) using Operation_##name = Class<Space>;
 BE_OPERATIONS(BE_ALIAS)
 
-// Pages pass through shared memory, so that neighbouring threads touch neighbouring addresses.
-// An odd pitch keeps the threads' own pages in different banks.
-struct Staging {
-  static constexpr int pitch = BE_N * (BE_N > BE_COLUMNS ? BE_N : BE_COLUMNS) | 1;
-  Number tile[BE_BLOCK * pitch];
-  long long offsets[BE_BLOCK];
+union Shared {
+  Staging<Space> staging;
+  Space::Board boards[Team::pages];
 };
 
-// Threads past the last page repeat it, so that all reach every barrier, and store nothing.
-struct BlockPages {
-  const Arguments& arguments;
-  Staging& staging;
-  const long long first;
-  const int count, own;
-
-  BE_INLINE const Number* data(int array) const {
-    return reinterpret_cast<const Number*>(arguments.inputs[array].address);
+template <class Task>
+BE_INLINE void run(const Arguments& arguments) {
+  constexpr int crews = BE_THREADS / Team::threads;
+  __shared__ Shared shared[crews];
+  const DeviceArrays& arrays = arguments.arrays;
+  const int crew = threadIdx.x / Team::threads, rank = threadIdx.x % Team::threads;
+  const int slot = rank / Space::team, turns = Task::folds ? int(arrays.turns) : 1;
+  const long long first = ((long long)blockIdx.x * crews + crew) * turns * Team::pages;
+  const Space space(shared[crew].boards[slot], rank % Space::team);
+  for (int turn = 0; turn < turns && first < arrays.pages; ++turn) {
+    Space::Cell scratch[Task::arena_matrices(BE_K) * Space::fixed_cells + 1];
+    Arena<Space::Cell> arena{scratch};
+    Exponential<Space> core({space, arena}, arguments.recipe);
+    const Position position(arrays, first + turn * Team::pages + slot);
+    CrewPages<Space, Task::folds> pages{space,    arrays, shared[crew].staging,
+                                        position, rank,   turn == 0};
+    Task({{space, arena}, core, BE_K, false}).run(pages);
   }
-
-  BE_INLINE long long offset(int array) const {
-    long long page = first + smaller(own, count - 1), total = 0;
-    for (int axis = int(arguments.axes) - 1; axis > 0; --axis) {
-      total += page % arguments.lengths[axis] * arguments.inputs[array].batch[axis];
-      page /= arguments.lengths[axis];
-    }
-    return total + page * arguments.inputs[array].batch[0];
-  }
-
-  BE_INLINE bool present(int array) const { return data(array); }
-  BE_INLINE bool fresh(int) const { return true; }
-  BE_INLINE int columns(int) const { return BE_COLUMNS; }
-  BE_INLINE Number number(int array) const { return data(array)[offset(array)]; }
-
-  BE_INLINE void load(int array, Number* x, Window window) const {
-    const Input& input = arguments.inputs[array];
-    const int columns = window.width, entries = BE_N * columns;
-    staging.offsets[own] = offset(array);
-    __syncthreads();
-    for (int i = own; i < BE_BLOCK * entries; i += BE_BLOCK) {
-      const int page = i / entries, entry = i % entries;
-      const long long at =
-          entry / columns * input.row + (window.first + entry % columns) * input.column;
-      staging.tile[page * Staging::pitch + entry] =
-          entry % columns < window.count ? data(array)[staging.offsets[page] + at] : Number{};
-    }
-    __syncthreads();
-    for (int entry = 0; entry < entries; ++entry)
-      x[entry] = staging.tile[own * Staging::pitch + entry];
-  }
-
-  BE_INLINE void store(int array, const Number* x, Window window) const {
-    const int entries = BE_N * window.width, columns = array == array_result ? BE_N : BE_COLUMNS;
-    Number* result =
-        reinterpret_cast<Number*>(arguments.results[array - array_result]) + first * BE_N * columns;
-    for (int entry = 0; entry < entries; ++entry)
-      staging.tile[own * Staging::pitch + entry] = x[entry];
-    __syncthreads();
-    for (int i = own; i < count * entries; i += BE_BLOCK)
-      if (i % window.width < window.count)
-        result[i / window.width * columns + window.first + i % window.width] =
-            staging.tile[i / entries * Staging::pitch + i % entries];
-    __syncthreads();
-  }
-};
+}
 
 }  // namespace
 
-extern "C" __global__ void __launch_bounds__(BE_BLOCK)
-    batched_expm(const __grid_constant__ Arguments arguments) {
-  __shared__ Staging staging;
-  const long long first = (long long)blockIdx.x * BE_BLOCK;
-  const int count = int(smaller<long long>(arguments.pages - first, BE_BLOCK));
-  BlockPages pages{arguments, staging, first, count, int(threadIdx.x)};
-  Number scratch[1];
-  Arena<Number> arena{scratch};
-  const Space space(BE_N, arena);
-  Exponential<Space> core({space, arena}, arguments.recipe);
-  BE_OPERATION({{space, arena}, core, 1, false}).run(pages);
+// Without the mark, which needs sm_70, each thread would copy the arguments that it indexes.
+#if __CUDA_ARCH__ >= 700
+#define BE_IN_PLACE __grid_constant__
+#else
+#define BE_IN_PLACE
+#endif
+
+// Asked for one block alone, ptxas does not spill to make room for more.
+extern "C" __global__ void __launch_bounds__(BE_THREADS, 1)
+    batched_expm(const BE_IN_PLACE Arguments arguments) {
+  run<BE_OPERATION>(arguments);
 }

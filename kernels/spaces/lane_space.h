@@ -20,6 +20,7 @@ struct LaneSpace : Solitary<LaneType> {
 
   int n;
 
+  BE_INLINE explicit LaneSpace(int n) : n(n) {}
   BE_INLINE LaneSpace(int n, Arena<Cell>&) : n(n) {}
 
   BE_INLINE int order() const { return N ? N : n; }

@@ -11,6 +11,7 @@
 #define BE_COPY memcpy
 #define BE_UNROLL _Pragma("unroll")
 #define BE_UNROLL_TWICE BE_UNROLL
+#define BE_IN_REGISTERS BE_UNROLL  // for a long loop over cells, which would else index memory
 #else
 #ifdef BE_QUICK_BUILD  // forced inlining doubles the time to compile, and far more with sanitizers
 #define BE_INLINE inline
@@ -25,6 +26,7 @@
 #define BE_COPY __builtin_memcpy
 #define BE_UNROLL _Pragma("GCC unroll 8")
 #define BE_UNROLL_TWICE _Pragma("GCC unroll 2")
+#define BE_IN_REGISTERS
 #endif
 
 // Internal linkage keeps code built for one instruction set out of the other builds.

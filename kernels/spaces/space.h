@@ -139,6 +139,8 @@ using ::spend;
 // A space in which one thread holds all of a page.
 template <class Lane>
 struct Solitary {
+  static constexpr bool has_memory = true;  // whether scratch beyond the registers is cheap
+
   static BE_INLINE bool any(MaskOf<Lane> mask) { return Traits<Lane>::any(mask); }
   template <class Value>
   static BE_INLINE Value sum(Value value) {

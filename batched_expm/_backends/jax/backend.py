@@ -1,9 +1,6 @@
-"""JAX: traced loops, full-precision products and the way into the CPU kernel."""
+"""JAX: conversions, traced loops and full-precision products."""
 
-import struct
-import warnings
 from collections.abc import Callable
-from functools import cache
 from math import prod
 from typing import Any, Self
 
@@ -13,35 +10,21 @@ import numpy as np
 from jax import lax
 
 from ..._arithmetic import Array, Arrays, Step, batch_shape
-from ..._engines import cpu
 from ..._operations.base import Task
 from ..base import Backend
 from ..chunks import even_share
+from . import foreign
 
 _FLOAT64 = np.dtype(np.float64)
-_TARGET = "batched_expm"
-
-
-@cache
-def _register_kernel() -> str | None:
-    """Why XLA does not take the kernel as a foreign function, or None once it has."""
-    try:
-        jax.ffi.register_ffi_target(_TARGET, cpu.extension.xla_handler(), platform="cpu")
-    except RuntimeError as error:  # XLA drops old versions of its interface
-        failure = f"JAX {jax.__version__} refuses the CPU kernel ({error}); upgrade batched_expm"
-        warnings.warn(f"{failure}. Using the portable engine.", RuntimeWarning, stacklevel=2)
-        return failure
-    return None
 
 
 class JaxBackend(Backend):
-    """`obstacle` says why the code being built is not for one CPU device, if it is not."""
-
-    chunk_bytes = 2**19
-
-    def __init__(self, obstacle: str | None) -> None:
+    def __init__(self, where: foreign.Destination) -> None:
         super().__init__(jnp, on_host=False)
-        self.obstacle = obstacle
+        self.where = where
+
+    def chunk_bytes(self) -> int:
+        return self.host_chunk_bytes if self.where.platform == "cpu" else super().chunk_bytes()
 
     @property
     def name(self) -> str:
@@ -74,17 +57,7 @@ class JaxBackend(Backend):
         return x
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        dtype = operands[0].dtype
-        call = self.obstacle or cpu.prepare(task, operands, dtype.name)
-        if isinstance(call, str):
-            return call
-        if failure := _register_kernel():
-            return failure
-        types = [jax.ShapeDtypeStruct(shape, dtype) for shape in call.shapes if shape]
-        settings = struct.pack("2q", cpu.build, cpu.extension.threads()) + call.settings
-        present = [x for x in operands if x is not None]
-        found = iter(jax.ffi.ffi_call(_TARGET, types)(*present, settings=settings))
-        return tuple(shape and next(found) for shape in call.shapes)
+        return foreign.run(task, self.where, operands)
 
     def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
         # Local to this thread, and recorded in the trace for derivatives to inherit.
@@ -123,7 +96,7 @@ class JaxBackend(Backend):
     def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
         """Loop along the longest batch axis. A short last chunk overlaps the one before."""
         batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
-        if self.obstacle or prod(batch) <= pages:
+        if self.where.spread or self.where.obstacle or prod(batch) <= pages:
             return function(*operands)
         length = max(batch)
         axis = batch.index(length) - len(batch) - 2

@@ -18,6 +18,7 @@ from ..._arithmetic import Array, Arrays, Step
 from ..._operations.base import Point, Task
 from ..shortcut import General, Shortcut
 from .backend import JaxBackend
+from .foreign import Destination
 
 Present = tuple[bool, ...]
 _evaluate_p = Primitive("batched_expm")
@@ -46,8 +47,8 @@ def _evaluate(task: Task, operands: Arrays) -> Arrays:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _map_pages(function: Step, options: tuple[Any, ...], operands: Arrays) -> Arrays:
-    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    return function(*options, PrimitiveBackend(None) if alone else JAX, *operands)
+    where = Destination(jax.default_backend(), jax.device_count() > 1)
+    return function(*options, PrimitiveBackend(where), *operands)
 
 
 @lru_cache(maxsize=256)
@@ -82,7 +83,7 @@ class PrimitiveBackend(JaxBackend):
         return _map_pages(function, (), operands)
 
 
-JAX = PrimitiveBackend("the device is not known yet")
+JAX = PrimitiveBackend(Destination("unknown", True))
 
 
 def _result_types(halves: int, *types: Any, task: Task, present: Present) -> list[Any]:
@@ -96,18 +97,19 @@ def _result_types(halves: int, *types: Any, task: Task, present: Present) -> lis
     return jax.make_jaxpr(results)(*types).out_avals
 
 
+def _destination(context: Any) -> Destination:
+    """Only at lowering is it known where the code will run."""
+    platform, *others = context.platforms
+    spread = getattr(context.axis_context, "num_devices", 0) != 1
+    exported = others or getattr(context.lowering_parameters, "for_export", False)
+    return Destination(platform, spread, "exported JAX code cannot call it" if exported else None)
+
+
 def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, present: Present) -> Any:
-    """Only now is it known where the code will run."""
-    obstacle = None
-    if tuple(ctx.module_context.platforms) != ("cpu",):
-        obstacle = "JAX arrays reach it on the CPU only"
-    elif getattr(ctx.module_context.axis_context, "num_devices", 0) != 1:
-        obstacle = "JAX arrays that are spread over devices have none"
-    elif getattr(ctx.module_context.lowering_parameters, "for_export", False):
-        obstacle = "exported JAX code cannot call it"
+    backend = PrimitiveBackend(_destination(ctx.module_context))
 
     def compute(*arguments: Array) -> list[Array]:
-        return _given(PrimitiveBackend(obstacle).compute(task, _places(arguments, present)))
+        return _given(backend.compute(task, _places(arguments, present)))
 
     return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
 

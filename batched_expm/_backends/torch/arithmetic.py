@@ -22,10 +22,12 @@ class TorchArithmetic(Arithmetic):
         super().__init__(xp, device, on_host)
 
     def has_float64(self) -> bool:
+        if self.device.type == "xpu":  # Intel's consumer GPUs have none
+            return bool(torch.xpu.get_device_properties(self.device).has_fp64)
         return bool(self.device.type != "mps")
 
     def lowers_float32(self, like: Array) -> bool:
-        return lowers_float32(self.device.type)
+        return lowers_float32(self.device.type) and self.has_float64()
 
     def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
         kind = self.device.type
@@ -58,6 +60,8 @@ class TorchArithmetic(Arithmetic):
         return total.addcmul_(x, factor)
 
     def add_diagonal(self, x: Array, row: Array) -> Array:
+        if not self.on_host:  # where the masked loop still needs the old x
+            return torch.addcmul(x, row, self.eye(x))
         x = x.contiguous()  # a broadcast view cannot be written to
         x.diagonal(0, -2, -1).add_(row[..., 0, :])
         return x
@@ -85,7 +89,8 @@ class TorchArithmetic(Arithmetic):
         if self.on_host:
             return torch.from_numpy(np.array(values)).to(like.dtype)
         on_cpu = torch.tensor(np.asarray(values).tolist(), dtype=like.dtype, device="cpu")
-        return on_cpu.to(self.device, non_blocking=True)  # a blocking copy waits for the stream
+        # A blocking copy waits for the stream, but only CUDA is known to stage a temporary safely.
+        return on_cpu.to(self.device, non_blocking=self.device.type == "cuda")
 
     def power_of_two(self, k: Array) -> Array:
         if self.device.type == "cpu":

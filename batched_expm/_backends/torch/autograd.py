@@ -11,7 +11,6 @@ import torch
 from torch.autograd import forward_ad
 
 from ..._arithmetic import Array, Arrays
-from ..._operations import OPERATIONS
 from ..._operations.base import Operation, Point, Task
 from . import operators
 from .backend import TorchBackend
@@ -102,8 +101,8 @@ def _set_up(operation: Operation, ctx: Any, inputs: tuple[Any, ...], output: Any
     _remember(ctx, *operators.unpack(operation, *inputs))
 
 
-for _name, _operator in operators.OPERATORS.items():
-    _operator.register_autograd(_Eager.backward, setup_context=partial(_set_up, OPERATIONS[_name]))
+for (_operation, _), _operator in operators.OPERATORS.items():
+    _operator.register_autograd(_Eager.backward, setup_context=partial(_set_up, _operation))
 
 
 class AutogradBackend(TorchBackend):

@@ -1,8 +1,6 @@
 """PyTorch: conversions, chunks and the way into the kernels."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, partial
-from importlib.util import find_spec
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +11,7 @@ from ..._engines import cpu, cuda
 from ..._operations.base import Task
 from ..base import Backend
 from ..chunks import even_share
+from ..numpy import NUMPY
 from ..shortcut import General, Shortcut, through_the_kernel
 from .arithmetic import TorchArithmetic
 from .probes import has_derivative, is_plain, is_traced
@@ -36,13 +35,25 @@ def _signature(x: Any) -> Hashable:
     return None
 
 
-@cache
-def _has_cupy() -> bool:
-    return torch.version.hip is None and find_spec("cupy") is not None
+def cuda_ordinal(device: torch.device) -> int | str:
+    """The CUDA device that tensors are on, or why they are on none."""
+    if device.type != "cuda":
+        return f"{device.type} tensors have none"
+    if torch.version.hip is not None:
+        return "it is written for NVIDIA's CUDA, and this PyTorch runs on AMD's ROCm"
+    return int(device.index)
+
+
+def cuda_stream(device: torch.device) -> int:
+    return int(torch.cuda.current_stream(device).cuda_stream)
+
+
+def _device_view(x: Array) -> cuda.View:
+    return cuda.View(x.data_ptr(), x.shape, x.stride())
 
 
 class TorchBackend(TorchArithmetic, Backend):
-    chunk_bytes = 7 * 2**18
+    host_chunk_bytes = 7 * 2**18
 
     @classmethod
     def of(cls, x: Array) -> Self:
@@ -93,24 +104,22 @@ class TorchBackend(TorchArithmetic, Backend):
         return lambda task, arguments: None if is_traced() else run(task, arguments)
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        kind = self.device.type
-        if kind not in ("cpu", "cuda"):
-            return f"{kind} tensors have none"
-        if kind == "cuda" and not _has_cupy():
-            return "CUDA tensors reach it through CuPy, which is not installed"
+        ordinal, dtype = cuda_ordinal(self.device), self.dtype_name(operands[0])
+        if isinstance(ordinal, str) and self.device.type != "cpu":
+            return ordinal
         resolved = tuple([x if x is None else x.resolve_conj().resolve_neg() for x in operands])
-        if kind == "cuda":
-            return cuda.run(task, self, resolved)
-        return cpu.run(task, _MEMORY, resolved, self.dtype_name(resolved[0]))
+        if isinstance(ordinal, str):
+            return cpu.run(task, _MEMORY, resolved, dtype)
+        place = cuda.Place(ordinal, cuda_stream(self.device), _device_view, self.allocate)
+        return cuda.run(task, place, resolved, dtype, NUMPY.compute)
 
-    def locate(self, x: Array) -> tuple[int, tuple[int, ...]]:
-        return x.data_ptr(), x.stride()
-
-    def compile(self, variant: cuda.Variant) -> cuda.Launch:
-        from ..cupy import compile_kernel
-
-        stream = partial(torch.cuda.current_stream, self.device)
-        return compile_kernel(variant, self.device.index, stream)
+    def is_fused(self, task: Task, operands: Arrays) -> bool:
+        """Whether a CUDA kernel will take the task. It looks at shapes alone."""
+        ordinal = cuda_ordinal(self.device)
+        if isinstance(ordinal, str) or task.engine == "portable" or task.method is not None:
+            return False
+        n, dtype = int(task.operation.sizes(operands)["n"]), self.dtype_name(operands[0])
+        return n > 0 and not isinstance(cuda.prepare(task, n, dtype, ordinal, NUMPY.compute), str)
 
     def map_pages(
         self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]
@@ -120,6 +129,8 @@ class TorchBackend(TorchArithmetic, Backend):
     def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
         """A lone stack is cut by norm, since a chunk costs what its most demanding page does."""
         a, *others = operands
+        if torch.compiler.is_compiling() or not is_plain(a):  # a tracer would unroll the chunks
+            return function(*operands)
         pages = self.chunk_pages(a, entries)
         alone = len(others) == 1 and others[0] is None and a.ndim == 3
         if not (self.on_host and alone and pages < len(a) <= _SORTED_PAGES):

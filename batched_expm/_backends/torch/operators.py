@@ -1,6 +1,8 @@
 """PyTorch: each operation as a custom operator, which makes it opaque to tracing.
 
-An operator takes the operands, the operation's name being its own, and then the task's options.
+An operator has its operation's name, and takes the operands and then the task's options. The
+portable engine reads the device, which no CUDA graph may hold, so that operator is tagged for
+Inductor to leave out. Where a CUDA kernel is known to take the task, an untagged twin stands in.
 """
 
 from collections.abc import Callable
@@ -18,6 +20,9 @@ from .backend import TorchBackend
 
 _OPTIONS = "str method, float[] settings, float? tol, str engine, int k"
 _UNSET = -1.0
+_UNSAFE: dict[str, Any] = {}
+if hasattr(torch.Tag, "cudagraph_unsafe"):  # from PyTorch 2.8
+    _UNSAFE["tags"] = (torch.Tag.cudagraph_unsafe,)
 
 
 def pack(task: Task, operands: Arrays) -> tuple[Any, ...]:
@@ -94,22 +99,28 @@ def _map(operation: Operation, info: Any, axes: Any, *arguments: Any) -> Any:
     return _returned(results, arguments[0]), placed if len(placed) > 1 else placed[0]
 
 
-def _define(operation: Operation) -> Any:
+def _define(operation: Operation, fused: bool) -> Any:
     operands = ", ".join(f"Tensor{'?' * (i > 0)} x{i}" for i in range(len(operation.operands)))
     results = ", ".join(["Tensor"] * len(operation.results))
     operator = torch.library.custom_op(
-        f"batched_expm::{operation.name}",
+        f"batched_expm::{operation.name}{'_fused' * fused}",
         lambda *arguments: _compute(operation, *arguments),
         mutates_args=(),
         schema=f"({operands}, {_OPTIONS}) -> ({results})",
+        **({} if fused else _UNSAFE),
     )
     operator.register_fake(partial(_allocate, operation))
     operator.register_vmap(partial(_map, operation))
     return operator
 
 
-OPERATORS = {name: _define(operation) for name, operation in OPERATIONS.items()}
+OPERATORS = {
+    (operation, fused): _define(operation, fused)
+    for operation in OPERATIONS.values()
+    for fused in (False, True)
+}
 
 
 def call(task: Task, operands: Arrays) -> Arrays:
-    return from_tensors(OPERATORS[task.operation.name](*pack(task, operands)))
+    fused = TorchBackend(operands[0].device, on_host=False).is_fused(task, operands)
+    return from_tensors(OPERATORS[task.operation, fused](*pack(task, operands)))

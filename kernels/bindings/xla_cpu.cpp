@@ -1,3 +1,4 @@
+// The CPU kernel as a handler of XLA's. Its attribute holds the `Machine` and the `Settings`.
 #include "bindings/xla.h"
 
 #include <algorithm>
@@ -7,32 +8,23 @@
 
 namespace xla {
 
-void* handle(Frame* frame) {
-  if (Query* query = frame->header.extension; query && query->type == query_type) {
-    query->answer->version = {{sizeof(Version), nullptr}, major_version, minor_version};
-    query->answer->traits = 0;
-    return nullptr;
-  }
-  const auto fail = [&](int code, const char* message) {
-    Failure failure{{sizeof failure, nullptr}, message, code};
-    return frame->runtime->make_error(&failure);
-  };
-
+void* handle_cpu(Frame* frame) {
+  if (frame->describe(0)) return nullptr;
   const Text& text = *frame->attributes.texts[0];
   const Buffers &operands = frame->operands, &results = frame->results;
   Machine machine;
   Settings settings;
-  if (text.length < sizeof machine) return fail(invalid_argument, stale_kernel);
+  if (text.length < sizeof machine) return frame->fail(invalid_argument, stale_kernel);
   std::memcpy(&machine, text.start, sizeof machine);
   if (const char* fault = settings.read(text.start + sizeof machine, text.length - sizeof machine,
                                         machine, operands.count + results.count))
-    return fail(invalid_argument, fault);
+    return frame->fail(invalid_argument, fault);
 
   Stack stacks[array_slots];
   for (int slot = 0, next = 0; slot < array_slots; ++slot) {
     if (!settings.has(slot)) continue;
     const Buffer& buffer = frame->buffer(next++);
-    if (buffer.rank > Stack::max_rank) return fail(invalid_argument, "too many batch axes");
+    if (buffer.rank > Stack::max_rank) return frame->fail(invalid_argument, "too many batch axes");
     stacks[slot].data = buffer.data, stacks[slot].rank = int(buffer.rank);
     std::copy_n(buffer.shape, buffer.rank, stacks[slot].shape);
     stacks[slot].set_dense_strides(settings.number_bytes());
@@ -40,7 +32,7 @@ void* handle(Frame* frame) {
   Launch launch(settings, machine, stacks);
   Watch never(nullptr);  // XLA's threads see no signals
   if (launch.run(launch.useful_threads(), never)) return nullptr;
-  return fail(resource_exhausted, "no memory for the kernel's scratch");
+  return frame->fail(resource_exhausted, "no memory for the kernel's scratch");
 }
 
 }  // namespace xla

@@ -1,0 +1,25 @@
+"""Why a CUDA kernel cannot be had."""
+
+from importlib import import_module
+from typing import Any
+
+INSTALL = (
+    'install cuda-bindings and NVRTC with `pip install "batched_expm[cuda13]"`, '
+    "or with [cuda12] for a CUDA 12 driver"
+)
+
+
+class Unavailable(Exception):
+    """The message gives cause and remedy. A failure that is not `lasting` is tried again."""
+
+    def __init__(self, cause: str, remedy: str, lasting: bool = True) -> None:
+        super().__init__(f"{cause}; {remedy}")
+        self.remedy, self.lasting = remedy, lasting
+
+
+def bindings(name: str) -> Any:
+    """A module of cuda-bindings."""
+    try:
+        return import_module(f"cuda.bindings.{name}")
+    except ImportError as error:
+        raise Unavailable(f"cuda-bindings cannot be imported ({error})", INSTALL) from error

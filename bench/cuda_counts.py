@@ -1,0 +1,79 @@
+"""What can be counted of the CUDA kernels without a GPU: python bench/cuda_counts.py [NAME ...].
+
+Registers and memory come from ptxas. With `--mix`, which needs nvidia-cuda-nvdisasm, the share of
+each kind of instruction comes from the SASS.
+"""
+
+import argparse
+import re
+import subprocess
+import tempfile
+from collections import Counter
+from importlib import metadata
+from typing import NamedTuple
+
+from batched_expm._engines.cuda.compiler import compile_variant
+from batched_expm._engines.cuda.variant import Variant, variant_for
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
+
+# Of one multiprocessor of an A100.
+REGISTERS, SHARED_BYTES, THREADS, BLOCKS = 65536, 164 * 1024, 2048, 32
+
+
+class Resources(NamedTuple):
+    cubin: bytes
+    registers: int
+    local_bytes: int
+    shared_bytes: int
+    log: str
+
+    def resident_threads(self, block: int) -> int:
+        by_registers = REGISTERS // (block * (-(-self.registers // 8) * 8))
+        by_shared = SHARED_BYTES // (self.shared_bytes + 1024)
+        return block * min(by_registers, by_shared, THREADS // block, BLOCKS)
+
+
+def resources(variant: Variant, architecture: int = 80) -> Resources:
+    cubin, log = compile_variant(variant, f"sm_{architecture}", "--ptxas-options=-v")
+    patterns = r"Used (\d+) reg", r"(\d+) bytes stack", r"(\d+) bytes smem"
+    figures = (max(map(int, re.findall(pattern, log)), default=0) for pattern in patterns)
+    return Resources(cubin, *figures, log)
+
+
+def instruction_mix(cubin: bytes) -> str:
+    files = metadata.files("nvidia-cuda-nvdisasm") or []
+    tool = next(file.locate() for file in files if file.name == "nvdisasm")
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(cubin)
+        file.flush()
+        text = subprocess.run([tool, file.name], capture_output=True, text=True, check=True).stdout
+    counts = Counter(re.findall(r"\*/\s+(?:@!?\w+ )?([A-Z]\w+)", text))
+    shares = (f"{name} {count / counts.total():.0%}" for name, count in counts.most_common(6))
+    return f"{counts.total()} instructions: {', '.join(shares)}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=["expm"], help=f"of {list(OPERATIONS)}")
+    parser.add_argument("--architecture", type=int, default=80)
+    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--orders", nargs="+", type=int, default=[2, 4, 8, 16, 32])
+    parser.add_argument("--mix", action="store_true")
+    arguments = parser.parse_args()
+    print("| | threads a page | registers | local bytes | shared bytes | resident threads |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for name in arguments.names:
+        for dtype in arguments.dtypes:
+            for n in arguments.orders:
+                variant = variant_for(Task(OPERATIONS[name]), dtype, n)
+                if isinstance(variant, str):
+                    continue
+                found = resources(variant, arguments.architecture)
+                cells = [variant.team, *found[1:4], found.resident_threads(variant.threads)]
+                cells += [instruction_mix(found.cubin)] if arguments.mix else []
+                print(f"| {name}, {dtype}, n = {n} |", " | ".join(map(str, cells)), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

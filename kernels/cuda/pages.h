@@ -1,0 +1,135 @@
+// Moves the pages of a crew between global memory and its threads. They pass through shared memory,
+// so that neighbouring threads touch neighbouring addresses.
+#pragma once
+
+#include "cuda/arguments.h"
+#include "spaces/team_space.h"
+
+namespace {
+
+// One page's place in the batch. Those past the end repeat the last, and store nothing.
+struct Position {
+  const DeviceArrays& arrays;
+  long long line, index;  // of the other axes, and along the last
+  bool valid;
+
+  BE_INLINE Position(const DeviceArrays& arrays, long long page) : arrays(arrays), line(0) {
+    index = smaller(page, arrays.pages - 1);
+    if (arrays.axes > 1) {
+      line = index / arrays.lengths[arrays.axes - 1];
+      index -= line * arrays.lengths[arrays.axes - 1];
+    }
+    valid = page < arrays.pages && index < arrays.last_length;
+    index = smaller(index, arrays.last_length - 1);
+  }
+
+  // `fold` is how many pages share a place in the array.
+  BE_INLINE long long offset(const DeviceArray& array, long long fold = 1) const {
+    long long rest = line, total = (fold > 1 ? index / fold : index) * array.batch[arrays.axes - 1];
+    _Pragma("unroll 1") for (int axis = int(arrays.axes) - 2; axis > 0; --axis) {
+      total += rest % arrays.lengths[axis] * array.batch[axis];
+      rest /= arrays.lengths[axis];
+    }
+    return total + rest * array.batch[0];
+  }
+};
+
+template <class Space, int pages = Crew<Space::team>::pages>
+struct Staging {
+  // The odd pitch keeps the pages in different banks.
+  typename Space::Number page[pages][Space::fixed_order * Space::fixed_order | 1];
+  long long offset[pages];
+  bool valid[pages];
+};
+
+template <class Space, bool folds>
+struct CrewPages {
+  using Number = typename Space::Number;
+  using Team = Crew<Space::team>;
+  static constexpr int N = Space::fixed_order, entries = N * N, pages = Team::pages;
+  static constexpr int rounds = (pages * entries + Team::threads - 1) / Team::threads;
+
+  const Space& space;
+  const DeviceArrays& arrays;
+  Staging<Space>& staging;
+  const Position position;
+  const int rank;  // in the crew
+  const bool first_turn;
+
+  BE_INLINE Number* data(int array) const {
+    return reinterpret_cast<Number*>(arrays.each[array].address);
+  }
+  BE_INLINE bool present(int array) const { return data(array); }
+  BE_INLINE bool fresh(int) const { return true; }
+  BE_INLINE long long columns(int array) const { return arrays.each[array].columns; }
+  BE_INLINE Number number(int array) const {
+    return data(array)[position.offset(arrays.each[array])];
+  }
+
+  BE_INLINE void announce(const DeviceArray& array, long long fold) const {
+    Team::meet();  // the staging lies where the boards do
+    if (rank % Space::team == 0) {
+      staging.offset[rank / Space::team] = position.offset(array, fold);
+      staging.valid[rank / Space::team] = position.valid;
+    }
+  }
+
+  // visit(page, entry, its offset within the page), for this thread's share of `count` pages.
+  template <class Visit>
+  BE_INLINE void each_entry(const DeviceArray& array, Window window, int count, Visit visit) const {
+    BE_UNROLL for (int round = 0; round < rounds; ++round) {
+      const int at = round * Team::threads + rank, page = at / entries, entry = at % entries;
+      const int i = entry / N, j = entry % N;
+      if (page < count && i < array.rows && j < window.count)
+        visit(page, entry, i * array.row + (window.first + j) * array.column);
+    }
+  }
+
+  BE_INLINE void load(int array, Number* x, Window window) const {
+    const DeviceArray& from = arrays.each[array];
+    announce(from, 1);
+    Team::meet();
+    each_entry(from, window, pages, [&](int page, int entry, long long offset) {
+      staging.page[page][entry] = data(array)[staging.offset[page] + offset];
+    });
+    Team::meet();
+    const Number* own = staging.page[rank / Space::team];
+    space.each_cell([&](int at, int i, int j) {
+      x[at] = i < N && j < window.count ? own[i * N + j] : Number{};
+    });
+  }
+
+  BE_INLINE void store(int array, const Number* x, Window window) const {
+    const DeviceArray& to = arrays.each[array];
+    announce(to, folds && to.folded ? arrays.turns * pages : 1);
+    Number* own = staging.page[rank / Space::team];
+    space.each_cell([&](int at, int i, int j) {
+      if (i < N && j < N) own[i * N + j] = x[at];
+    });
+    Team::meet();
+    if (folds && to.folded) return fold(array, window);
+    each_entry(to, window, pages, [&](int page, int entry, long long offset) {
+      if (staging.valid[page])
+        data(array)[staging.offset[page] + offset] = staging.page[page][entry];
+    });
+  }
+
+  // The same thread adds to the same entry at each turn, so the order is fixed.
+  BE_INLINE void fold(int array, Window window) const {
+    if (!staging.valid[0]) return;
+    each_entry(arrays.each[array], window, 1, [&](int, int entry, long long offset) {
+      Number sum = staging.page[0][entry];
+      for (int page = 1; page < pages && staging.valid[page]; ++page)
+        sum = sum + staging.page[page][entry];
+      Number& total = data(array)[staging.offset[0] + offset];
+      total = first_turn ? sum : total + sum;
+    });
+  }
+
+  BE_INLINE void store_number(int array, Number value) const {
+    if (position.valid && rank % Space::team == 0)
+      data(array)[position.offset(arrays.each[array])] = value;
+  }
+};
+
+}  // namespace

@@ -1,0 +1,192 @@
+// One page across a square team of CUDA threads. Thread (r, c) holds tile (r, c) of every matrix in
+// its registers, and products go through a board in shared memory. Entries past the order are zero,
+// and so are the further columns of a narrower matrix.
+#pragma once
+
+#include "spaces/space.h"
+
+namespace {
+
+constexpr unsigned whole_warp = ~0u;
+
+// The threads that move in step and meet at barriers: a warp with all its teams, or one large team.
+template <int team>
+struct Crew {
+  static constexpr int threads = team < 32 ? 32 : team, pages = threads / team;
+
+  static BE_INLINE void meet() {
+    if constexpr (threads == 32) __syncwarp(whole_warp);
+    else __syncthreads();
+  }
+};
+
+template <class RealType, int number_parts, int N, int side, int tile>
+struct TeamSpace {
+  using Real = RealType;
+  using Lane = Real;
+  using Number = NumberOf<Real, number_parts>;
+  using Cell = Number;
+  static constexpr int parts = number_parts, team = side * side, fixed_order = N;
+  static constexpr int fixed_line = tile, fixed_cells = tile * tile;
+  static constexpr bool adaptive = false, has_memory = false;
+
+  // A row or a column of a tile, aligned so that it moves in few wide accesses.
+  struct alignas(tile * sizeof(Number) > 8 ? 16 : tile * sizeof(Number)) Strip {
+    Number x[tile];
+  };
+  // Row i of tile row r lies at i side + r, and columns likewise, so that threads write side by
+  // side. The odd pitch spreads the columns of the left factor over the banks.
+  struct Board {
+    Strip left[side * tile][side + 1], right[side * tile][side], line[side];
+  };
+
+  Board& board;
+  const int r, c;
+
+  BE_INLINE TeamSpace(Board& board, int rank) : board(board), r(rank / side), c(rank % side) {}
+
+  static BE_INLINE void meet() { Crew<team>::meet(); }
+  BE_INLINE int order() const { return N; }
+  BE_INLINE int width(int) const { return tile; }
+  BE_INLINE int cells(int = N) const { return fixed_cells; }
+  BE_INLINE int row(int i) const { return r * tile + i; }
+  BE_INLINE int column(int j) const { return c * tile + j; }
+  BE_INLINE Number get(const Cell* line, int i) const { return line[i]; }
+  BE_INLINE void set(Cell* line, int i, Number value) const { line[i] = value; }
+
+  // A large team has one page, on which its threads agree.
+  static BE_INLINE bool any(bool mask) { return team < 32 ? __any_sync(whole_warp, mask) : mask; }
+
+  // visit(cell's index, its row, its column)
+  template <class Visit>
+  BE_INLINE void each_cell(Visit visit) const {
+    BE_UNROLL for (int i = 0; i < tile; ++i) BE_UNROLL for (int j = 0; j < tile; ++j)
+        visit(i * tile + j, row(i), column(j));
+  }
+
+  template <class Visit>
+  BE_INLINE void each_diagonal(Cell* x, Visit visit) const {
+    BE_UNROLL for (int i = 0; i < tile; ++i) if (r == c && row(i) < N) visit(x[i * tile + i], i);
+  }
+
+  // Combines values across the threads whose ranks differ in the bits from `first` up to `end`, in
+  // an order that gives them all the same result.
+  template <int first, int end, int count, class Combine>
+  BE_INLINE void reduce(Real (&value)[count], Combine combine) const {
+    BE_UNROLL for (int bit = first; bit < end && bit < 32; bit *= 2) BE_UNROLL for (Real& x : value)
+        x = combine(x, __shfl_xor_sync(whole_warp, x, bit));
+    if constexpr (end > 32) {
+      constexpr int warps = team / 32;
+      Real(*slots)[warps][first] = reinterpret_cast<Real(*)[warps][first]>(&board);
+      static_assert(count * sizeof(*slots) <= sizeof(Board));
+      const int rank = r * side + c;
+      meet();
+      if (rank % 32 < first)
+        BE_UNROLL for (int k = 0; k < count; ++k) slots[k][rank / 32][rank % first] = value[k];
+      meet();
+      BE_UNROLL for (int k = 0; k < count; ++k) {
+        value[k] = slots[k][0][rank % first];
+        for (int warp = 1; warp < warps; ++warp)
+          value[k] = combine(value[k], slots[k][warp][rank % first]);
+      }
+    }
+  }
+  static constexpr auto add = [](Real a, Real b) { return a + b; };
+  static constexpr auto keep_larger = [](Real a, Real b) { return larger(a, b); };
+
+  BE_INLINE Real most(Real x) const {
+    Real value[] = {x};
+    return reduce<1, team>(value, keep_larger), value[0];
+  }
+  BE_INLINE Real sum(Real x) const {
+    Real value[] = {x};
+    return reduce<1, team>(value, add), value[0];
+  }
+  BE_INLINE Complex<Real> sum(Complex<Real> z) const {
+    Real value[] = {z.re, z.im};
+    return reduce<1, team>(value, add), Complex<Real>{value[0], value[1]};
+  }
+
+  BE_INLINE Real largest_binade(const Cell* x, int) const {
+    Real top = binade(x[0]);
+    BE_UNROLL for (int i = 1; i < fixed_cells; ++i) top = larger(top, binade(x[i]));
+    return most(top);
+  }
+
+  BE_INLINE Real norm(const Cell* x) const {
+    Real sums[tile] = {};
+    BE_UNROLL for (int i = 0; i < fixed_cells; ++i) sums[i % tile] += magnitude(x[i]);
+    reduce<side, team>(sums, add);
+    Real top[] = {sums[0]};
+    BE_UNROLL for (int j = 1; j < tile; ++j) top[0] = larger(top[0], sums[j]);
+    return reduce<1, side>(top, keep_larger), top[0];
+  }
+
+  BE_INLINE bool may_have_structure(const Cell*) const { return true; }
+
+  BE_INLINE Sides<Real> sides(const Cell* x) const {
+    Sides<Real> own;
+    each_cell([&](int at, int i, int j) {
+      if (i < j && j < N) own.upper.include(x[at]);
+      if (j < i && i < N) own.lower.include(x[at]);
+    });
+    Real ends[2 + 2 * parts] = {-own.upper.low, own.upper.high, -own.lower.low, own.lower.high};
+    if constexpr (parts == 2) ends[4] = own.upper.imaginary, ends[5] = own.lower.imaginary;
+    reduce<1, team>(ends, keep_larger);
+    if constexpr (parts == 2) return {{-ends[0], ends[1], ends[4]}, {-ends[2], ends[3], ends[5]}};
+    else return {{-ends[0], ends[1], 0}, {-ends[2], ends[3], 0}};
+  }
+
+  // The padding too, where an overflow leaves NaN.
+  BE_INLINE void clear_sides(Cell* x, bool upper, bool lower) const {
+    each_cell([&](int at, int i, int j) {
+      if ((upper && i < j) || (lower && j < i)) x[at] = Cell{};
+    });
+  }
+
+  // Follows a product, whose barriers keep the readers of the line before out of the way.
+  BE_INLINE void add_sides(Cell* x, const Cell* product, const Cell* line, bool active) const {
+    if (r == c) board.line[r] = strip(line, 1);
+    meet();
+    const Strip rows = board.line[r], columns = board.line[c];
+    BE_UNROLL for (int at = 0; at < fixed_cells; ++at) {
+      const Real both = real(rows.x[at / tile]) + real(columns.x[at % tile]);
+      x[at] = select(active, product[at] + both * x[at], x[at]);
+    }
+  }
+
+  static BE_INLINE Strip strip(const Cell* first, int stride) {
+    Strip found;
+    BE_UNROLL for (int i = 0; i < tile; ++i) found.x[i] = first[i * stride];
+    return found;
+  }
+
+  BE_INLINE void adjoint(Cell* out, const Cell* x) const {
+    meet();
+    BE_UNROLL for (int j = 0; j < tile; ++j) board.left[j * side + c][r] = strip(x + j, tile);
+    meet();
+    BE_UNROLL for (int i = 0; i < tile; ++i) {
+      const Strip found = board.left[i * side + r][c];
+      BE_UNROLL for (int j = 0; j < tile; ++j) out[i * tile + j] = conjugate(found.x[j]);
+    }
+  }
+
+  // Each turn reads two strips for tile^2 multiplications.
+  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int, bool add = false) const {
+    meet();
+    BE_UNROLL for (int i = 0; i < tile; ++i) {
+      board.left[i * side + c][r] = strip(a + i, tile);
+      board.right[i * side + r][c] = strip(b + i * tile, 1);
+    }
+    meet();
+    Cell sum[fixed_cells]{};
+    _Pragma("unroll 2") for (int k = 0; k < side * tile; ++k) {
+      const Strip left = board.left[k][r], right = board.right[k][c];
+      BE_UNROLL for (int at = 0; at < fixed_cells; ++at)
+          accumulate(sum[at], left.x[at / tile], right.x[at % tile]);
+    }
+    BE_UNROLL for (int at = 0; at < fixed_cells; ++at) out[at] = add ? sum[at] + out[at] : sum[at];
+  }
+};
+
+}  // namespace

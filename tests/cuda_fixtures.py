@@ -1,0 +1,68 @@
+"""Fixtures that put arrays on a CUDA device: the stand-in, or under `-m gpu` a real one."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+import standin
+import torch
+
+STANDINS = [pytest.param(x, marks=pytest.mark.standin) for x in ("standin", "standin-backwards")]
+GPU = pytest.param("gpu", marks=pytest.mark.gpu)
+
+
+@pytest.fixture
+def driver():
+    """The stand-in's controls."""
+    controls = standin.controls()
+    controls.reset()
+    yield controls
+    if controls.message:
+        print("The stand-in says:", controls.message.decode())
+    controls.reset()
+
+
+@pytest.fixture(params=[*STANDINS, GPU])
+def cuda_run(request, monkeypatch):
+    """Calls a function on the kernel, with NumPy arrays in and out. Threads run in either order."""
+
+    def on_gpu(function, *arguments, **options):
+        given = [torch.tensor(x).cuda() if isinstance(x, np.ndarray) else x for x in arguments]
+        return jax.tree.map(lambda x: x.cpu().numpy(), function(*given, engine="kernel", **options))
+
+    def on_standin(function, *arguments, **options):
+        launches = driver.launches
+        with monkeypatch.context() as patch:
+            backend = standin.divert_numpy(patch)
+            found = function(*arguments, engine="kernel", **options)
+        assert driver.launches > launches
+        assert backend.guards_hold()
+        return found
+
+    if request.param == "gpu":
+        return on_gpu
+    driver = request.getfixturevalue("driver")
+    driver.backwards = "backwards" in request.param
+    return on_standin
+
+
+@pytest.fixture(params=[STANDINS[0], GPU])
+def cuda_tensor(request, monkeypatch):
+    if request.param == "gpu":
+        return partial(torch.tensor, device="cuda")
+    request.getfixturevalue("driver")
+    standin.divert_torch(monkeypatch)
+    return torch.tensor
+
+
+@pytest.fixture(params=[STANDINS[0], GPU])
+def cuda_array(request, monkeypatch):
+    if request.param == "gpu":
+        yield partial(jax.device_put, device=jax.devices("gpu")[0])
+        return
+    request.getfixturevalue("driver")
+    standin.divert_jax(monkeypatch)
+    jax.clear_caches()
+    yield jax.numpy.asarray
+    jax.clear_caches()

@@ -1,0 +1,167 @@
+// One block of threads. Each thread runs alone until it must wait, which is as far from lockstep as
+// CUDA allows, and shared memory remembers who touched it since their last common barrier.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <functional>
+#include <map>
+#include <set>
+#include <stdexcept>
+#include <string>
+#include <tuple>
+#include <vector>
+
+namespace standin {
+
+using Bits = std::uint64_t;
+constexpr int warp_size = 32;
+
+struct Fault : std::runtime_error {
+  using runtime_error::runtime_error;
+};
+
+// Totals over threads. tests/standin/__init__.py has the same fields.
+struct Counts {
+  std::int64_t instructions, multiplications, shared_loads, barriers, global_bytes, global_sectors;
+};
+
+class Block;
+struct Instruction;
+
+struct Thread {
+  enum State { running, at_exchange, at_warp_barrier, at_block_barrier, done };
+
+  Block& block;
+  int id;
+  std::vector<Bits> registers;
+  std::vector<char> local;
+  std::size_t next = 0;
+  State state = running;
+  Bits offered = 0;  // to the rest of the warp
+
+  template <class T>
+  T get(int index) const {
+    T value;
+    std::memcpy(&value, &registers[index], sizeof value);
+    return value;
+  }
+  template <class T>
+  void set(int index, T value) {
+    registers[index] = 0;
+    std::memcpy(&registers[index], &value, sizeof value);
+  }
+};
+
+struct Instruction {
+  int guard;
+  bool negated;
+  std::function<void(Thread&)> run;
+  std::function<void(Thread&, const Thread* warp)> exchange;  // once the whole warp has offered
+};
+
+class Block {
+ public:
+  std::vector<Thread> threads;
+  Counts& counts;
+
+  // Memory starts as NaN.
+  Block(std::size_t shared_bytes, Counts& counts)
+      : counts(counts),
+        shared_(shared_bytes / sizeof(Wide) + 1, Wide{~Bits{}, ~Bits{}}),
+        shared_bytes_(shared_bytes),
+        words_(shared_bytes / 4 + 1) {}
+
+  char* shared_base() { return reinterpret_cast<char*>(shared_.data()); }
+  bool is_shared(Bits address) { return address - Bits(shared_base()) < shared_bytes_; }
+
+  char* shared(const Thread& thread, Bits offset, std::size_t bytes, bool writes) {
+    if (offset + bytes > shared_bytes_) throw Fault("an access outside shared memory");
+    const Touch now{thread.id, epoch_, warp_epochs_[thread.id / warp_size]};
+    for (Bits word = offset / 4; word <= (offset + bytes - 1) / 4; ++word) {
+      Word& seen = words_[word];
+      // Bytes that share a word are not told apart.
+      const bool race =
+          bytes >= 4 && (clashes(seen.writer, now) ||
+                         (writes && (clashes(seen.first, now) || clashes(seen.last, now))));
+      if (race) throw Fault("a race in shared memory, with no barrier between two threads");
+      if (writes) seen = {now, {}, {}};
+      else (clashes(seen.first, now) ? seen.last : seen.first) = now;
+    }
+    counts.shared_loads += !writes;
+    return shared_base() + offset;
+  }
+
+  // A warp's accesses at one instruction are served together, in sectors of 32 bytes.
+  void count_global(const Thread& thread, Bits address, std::size_t bytes) {
+    const int warp = thread.id / warp_size;
+    counts.global_bytes += bytes;
+    counts.global_sectors +=
+        sectors_.insert({warp, warp_epochs_[warp], thread.next, address / 32}).second;
+  }
+
+  void run(const std::vector<Instruction>& program, bool backwards) {
+    const int count = int(threads.size());
+    for (bool alive = true; alive;) {
+      for (int i = 0; i < count; ++i) advance(threads[backwards ? count - 1 - i : i], program);
+      bool moved = false;
+      for (int first = 0; first < count; first += warp_size)
+        moved |= release(&threads[first], program);
+      if (moved) continue;
+      alive = false;
+      for (Thread& thread : threads) {
+        if (thread.state == Thread::done) continue;
+        if (thread.state != Thread::at_block_barrier) throw Fault("a deadlock within a warp");
+        thread.state = Thread::running, alive = true;
+      }
+      ++epoch_;
+      for (int& epoch : warp_epochs_) ++epoch;
+    }
+  }
+
+ private:
+  struct alignas(16) Wide {
+    Bits low, high;
+  };
+  struct Touch {
+    int thread = -1, epoch = 0, warp_epoch = 0;
+  };
+  struct Word {
+    Touch writer, first, last;  // the last two are readers
+  };
+
+  static bool clashes(Touch then, Touch now) {
+    if (then.thread < 0 || then.thread == now.thread || then.epoch != now.epoch) return false;
+    return then.thread / warp_size != now.thread / warp_size || then.warp_epoch == now.warp_epoch;
+  }
+
+  void advance(Thread& thread, const std::vector<Instruction>& program) {
+    while (thread.state == Thread::running) {
+      const Instruction& instruction = program.at(thread.next++);
+      if (bool(thread.registers[instruction.guard]) != instruction.negated) instruction.run(thread);
+      ++counts.instructions;
+    }
+  }
+
+  // Lets a warp go on if all of it waits for the same thing. A shuffle orders no memory.
+  bool release(Thread* warp, const std::vector<Instruction>& program) {
+    const Thread::State state = warp->state;
+    if (state != Thread::at_exchange && state != Thread::at_warp_barrier) return false;
+    for (int lane = 1; lane < warp_size; ++lane)
+      if (warp[lane].state != state) return false;
+    for (int lane = 0; lane < warp_size; ++lane) {
+      if (state == Thread::at_exchange) program[warp[lane].next - 1].exchange(warp[lane], warp);
+      warp[lane].state = Thread::running;
+    }
+    warp_epochs_[warp->id / warp_size] += state == Thread::at_warp_barrier;
+    return true;
+  }
+
+  std::vector<Wide> shared_;
+  std::size_t shared_bytes_;
+  std::vector<Word> words_;
+  int epoch_ = 0, warp_epochs_[1024 / warp_size] = {};
+  std::set<std::tuple<int, int, std::size_t, Bits>> sectors_;
+};
+
+}  // namespace standin

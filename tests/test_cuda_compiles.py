@@ -1,0 +1,63 @@
+"""The CUDA kernel as NVRTC and ptxas see it, which needs no device."""
+
+import pytest
+from cuda_counts import resources
+from helpers import DTYPES, KERNEL_TASKS, layout_orders
+
+from batched_expm._engines.cuda import compiler
+from batched_expm._engines.cuda.failures import Unavailable
+from batched_expm._engines.cuda.variant import ENTRY, variant_for
+
+pytestmark = pytest.mark.nvrtc
+EXPM = KERNEL_TASKS["expm"]
+
+
+def check_resources(name, dtype, n, architecture):
+    found = resources(variant_for(KERNEL_TASKS[name], dtype, n), architecture)
+    assert ENTRY.encode() in found.cubin
+    assert "warning" not in found.log
+    assert found.shared_bytes <= 48 * 2**10
+    assert found.local_bytes < (1 if name.startswith("expm") and "reverse" not in name else 1024)
+
+
+@pytest.mark.parametrize("name", KERNEL_TASKS)
+def test_the_largest_fits(name):
+    check_resources(name, "complex128", 32, 80)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", KERNEL_TASKS)
+def test_every_layout_fits(name, dtype, architecture):
+    for _, largest in layout_orders(KERNEL_TASKS[name], dtype):
+        check_resources(name, dtype, largest, architecture)
+
+
+def test_sizes_served():
+    assert variant_for(EXPM, "float32", 4).team == 1
+    assert variant_for(EXPM, "float32", 64).team == 256
+    assert "stops at n = 64" in variant_for(EXPM, "float32", 65)
+    assert "stops at n = 32" in variant_for(EXPM, "float64", 33)
+
+
+def test_a_known_device_gets_a_cubin_and_an_unknown_one_ptx():
+    assert compiler.target_for(86) == "sm_86"
+    assert compiler.target_for(91) == "compute_90"
+    with pytest.raises(Unavailable, match=r"sm_35.*cuda12"):
+        compiler.target_for(35)
+
+
+def test_cubins_are_cached_and_a_damaged_one_is_built_again(tmp_path, monkeypatch):
+    compiled, real = [], compiler.compile_variant
+    monkeypatch.setattr(compiler, "compile_variant", lambda *x: compiled.append(x) or real(*x))
+    monkeypatch.setenv("BATCHED_EXPM_CACHE", str(tmp_path))
+    variant = variant_for(EXPM, "float32", 1)
+    image = compiler.image_for(variant, 80)
+    assert image.startswith(b"\x7fELF")
+    assert (compiler.image_for(variant, 80), len(compiled)) == (image, 1)
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:-9])
+    assert (compiler.image_for(variant, 80), len(compiled)) == (image, 2)
+    monkeypatch.setenv("BATCHED_EXPM_CACHE", str(path / "cannot be made"))
+    assert compiler.image_for(variant, 80) == image

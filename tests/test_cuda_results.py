@@ -1,0 +1,141 @@
+"""The CUDA kernel's results: on the stand-in driver, and under `-m gpu` on a real device."""
+
+import jax
+import matrices
+import numpy as np
+import pytest
+import reference
+import torch
+from helpers import (
+    DTYPES,
+    KERNEL_TASKS,
+    TASKS,
+    TRUTHS,
+    assert_close,
+    layout_orders,
+    loss_of,
+    operands,
+)
+from numpy.testing import assert_allclose, assert_array_equal
+
+import batched_expm as be
+from batched_expm._engines.cuda.variant import variant_for
+
+
+def check_order(cuda_run, name, dtype, n):
+    """More than a block of pages, against the CPU and, for a few, against exact values."""
+    pages = variant_for(KERNEL_TASKS[name], dtype, n).block_pages + 4
+    a, m, t = operands(pages, n, dtype)
+    a[1, -1, 0], a[2], t = np.nan, np.triu(a[2]), abs(t)
+    found = cuda_run(TASKS[name], a, m, t)
+    assert all(np.isnan(x[1]).all() for x in found)
+    good = np.arange(pages) != 1
+    assert_close([x[good] for x in found], TASKS[name](a[good], m[good], t[good]), 150)
+    for i in (0, pages - 1) if n < 20 else (pages - 1,):
+        assert_close(found[-1][i], TRUTHS[name](a[i], m[i], float(t[i])), 60)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", TASKS)
+def test_a_thread_and_a_team(cuda_run, name, dtype):
+    for n in 2, 7:
+        check_order(cuda_run, name, dtype, n)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", TASKS)
+def test_both_sides_of_each_change_of_layout(cuda_run, name, dtype):
+    for n in sorted({n for ends in layout_orders(KERNEL_TASKS[name], dtype) for n in ends}):
+        check_order(cuda_run, name, dtype, n)
+
+
+@pytest.mark.parametrize("n", [3, 9, 18])
+def test_broadcast_and_strided_operands(cuda_run, n):
+    a, b = matrices.stack(3, n, "float32"), matrices.gaussian((2, 2 * n, 4), "float32")
+    t = np.linspace(0, 2, 5, dtype="float32")
+
+    def call(a, b, t, **options):
+        return be.discretize(a.mT[:, None, None], b[:, ::2, 1:3], t[::2, None], **options)
+
+    assert_close(cuda_run(call, a, b, t), call(a, b, t, engine="portable"), 60)
+
+
+@pytest.mark.parametrize(("n", "columns"), [(1, 5), (3, 3), (3, 40), (9, 10), (18, 37)])
+def test_any_number_of_columns(cuda_run, n, columns):
+    a, b = matrices.stack(3, n, "float32") / 4, matrices.gaussian((3, n, columns), "float32")
+    b[1, -1, -1] = np.inf
+    ad, bd = cuda_run(be.discretize, a, b, 0.5)
+    assert np.isnan(ad[1]).all()
+    assert np.isnan(bd[1]).all()
+    assert_close(bd[::2], [reference.hold(*x, 0.5) for x in zip(a[::2], b[::2], strict=True)], 30)
+
+
+@pytest.mark.parametrize("n", [4, 7, 18])
+def test_single_entries(cuda_run, n):
+    a = np.array([x / 64 for x in matrices.positive_systems(n).values()], "float32")
+    for page, x in zip(a, cuda_run(be.expm, a), strict=True):
+        assert reference.entry_roundoffs(x, reference.expm(page)) < 40 + 2 * np.linalg.norm(page, 1)
+    overflow = cuda_run(be.expm, np.diag(np.float32([200] + [0] * (n - 1))))
+    assert_array_equal(overflow, np.diag([np.inf] + [1] * (n - 1)))
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_far_phases(cuda_run, dtype):
+    z = (1j * np.geomspace(1, 1e14, 99) * (-1) ** np.arange(99)).astype(dtype)[:, None, None]
+    assert_close(cuda_run(be.expm, z), np.exp(z.astype(np.clongdouble)), 6)
+
+
+def test_phi_of_a_high_order(cuda_run):
+    a = matrices.stack(3, 5) / 4
+    assert_close(cuda_run(be.phi, a, k=20), [reference.phi(page, 20) for page in a], 30)
+
+
+def gradients_on_the_cpu(name, given):
+    leaves = [torch.tensor(x, requires_grad=True) for x in given]
+    loss = loss_of(lambda *x: TASKS[name](*x, engine="portable"))(*leaves)
+    return loss.item(), torch.autograd.grad(loss, leaves, materialize_grads=True)
+
+
+def training_case(n):
+    """One A and one second matrix at many steps."""
+    return *(matrices.gaussian((2, n, n)) / n - np.eye(n)), np.linspace(0.1, 3, 70 if n < 5 else 9)
+
+
+@pytest.mark.parametrize("n", [2, 7])
+@pytest.mark.parametrize("name", TASKS)
+def test_value_and_gradient_in_torch(cuda_tensor, name, n):
+    given = training_case(n)
+    value, expected = gradients_on_the_cpu(name, given)
+    leaves = [cuda_tensor(x).requires_grad_() for x in given]
+    loss = loss_of(lambda *x: TASKS[name](*x, engine="kernel"))(*leaves)
+    assert loss.item() == pytest.approx(value, 1e-12)
+    for x, y in zip(
+        torch.autograd.grad(loss, leaves, materialize_grads=True), expected, strict=True
+    ):
+        assert_allclose(x.cpu(), y, rtol=1e-9, atol=1e-11 * value)
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_value_and_gradient_in_jax(cuda_array, name):
+    given = training_case(7)
+    value, expected = gradients_on_the_cpu(name, given)
+    loss = loss_of(lambda *x: TASKS[name](*x, engine="kernel"))
+    lowered = jax.jit(jax.value_and_grad(loss, (0, 1, 2))).lower(*map(cuda_array, given))
+    assert "@batched_expm_cuda" in lowered.as_text()
+    assert "stablehlo.while" not in lowered.as_text()
+    found, gradients = lowered.compile()(*map(cuda_array, given))
+    assert found == pytest.approx(value, 1e-12)
+    for x, y in zip(gradients, expected, strict=True):
+        assert_allclose(x, y, rtol=1e-9, atol=1e-11 * value)
+
+
+@pytest.mark.gpu
+def test_a_real_graph_captures_the_kernel():
+    a = torch.zeros((500, 6, 6), device="cuda")
+    be.expm(a)
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        x = be.expm(a)
+    a.copy_(torch.tensor(given := matrices.stack(500, 6, "float32")))
+    graph.replay()
+    assert_close(x.cpu(), be.expm(given), 100)
