@@ -18,6 +18,7 @@ Shape: TypeAlias = tuple[int, ...]
 Step: TypeAlias = Callable[..., Arrays]
 # Gives a new array: the sum with this index, added to a base unless that is None.
 Sums: TypeAlias = Callable[[int, Array | None], Array]
+TAPE = 16  # how many states `rewind` keeps in a row
 
 
 def batch_shape(*stacks: Array) -> tuple[int, ...]:
@@ -74,7 +75,7 @@ class Arithmetic:
         packed, bits = int(code), range(len(masks))[::-1]
         return [packed >> len(masks), *(packed >> bit & 1 for bit in bits)]
 
-    def _most(self, counts: Array) -> int:
+    def most(self, counts: Array) -> Any:
         return self._remembered[0] if self._remembered else int(self.xp.max(counts))
 
     def matmul(self, a: Array, b: Array) -> Array:
@@ -141,11 +142,29 @@ class Arithmetic:
             state = step(*state)
         return state
 
+    def rewind(self, times: Any, step: Step, state: Arrays, back: Step, carried: Arrays) -> Arrays:
+        """`carried = back(state, *carried)` for the state before each of so many steps, last first.
+
+        A long run is halved, so that it keeps few states for a logarithm's worth of more steps.
+        """
+        if times > TAPE:
+            half = times // 2
+            carried = self.rewind(
+                times - half, step, self.iterate(half, step, state), back, carried
+            )
+            return self.rewind(half, step, state, back, carried)
+        tape = [state][:times]
+        while len(tape) < times:
+            tape.append(step(*tape[-1]))
+        while tape:
+            carried = back(tape.pop(), *carried)
+        return carried
+
     def repeat(self, counts: Array, step: Step, state: Arrays) -> Arrays:
         """The masked loop: apply `state = step(*state)` to each page `counts` times."""
         batch = batch_shape(counts, *state)
         state = tuple(self.spread(x, batch) for x in state)
-        most = self._most(counts)
+        most = self.most(counts)
         if self.on_host and most > 0:
             if bool(self.xp.all(counts == most)):
                 return self.iterate(most, step, state)
@@ -201,9 +220,7 @@ class Arithmetic:
         """Sum x over the axes along which a stack of this shape is broadcast to it."""
         lead = x.ndim - len(shape)
         axes = [i for i, size in enumerate(x.shape) if i < lead or shape[i - lead] == 1 != size]
-        if not axes:
-            return x
-        return self.xp.reshape(self.xp.sum(x, axis=tuple(axes)), tuple(shape))
+        return self.xp.reshape(self.xp.sum(x, axis=tuple(axes)), tuple(shape)) if axes else x
 
     def is_complex(self, x: Array) -> bool:
         return bool(x.dtype == self.xp.complex64 or x.dtype == self.xp.complex128)
@@ -246,6 +263,10 @@ class Arithmetic:
     def total(self, x: Array) -> Array:
         """The sum of each page's entries."""
         return self.xp.sum(x, axis=(-2, -1), keepdims=True)
+
+    def inner(self, x: Array, y: Array) -> Array:
+        """trace(X^H Y)."""
+        return self.total(self.conj(x) * y)
 
     def largest_column_sum(self, x: Array) -> Array:
         return self.xp.max(self.xp.sum(x, axis=-2, keepdims=True), axis=-1, keepdims=True)

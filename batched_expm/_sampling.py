@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ._arithmetic import Array, Arrays, batch_shape
 from ._backends.base import Backend
 from ._backends.numpy import NUMPY
@@ -151,6 +153,18 @@ def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array
     return tuple([factor * x for x in results])
 
 
+def _held_at_once(system: Sequence[Array], dt: Array) -> Arrays | None:
+    """The zero-order hold of one finite NumPy system, whose checks would outlast the work."""
+    a, b, c, d = system
+    if not all(type(x) is np.ndarray and x.ndim == 2 and x.dtype == a.dtype for x in system):
+        return None
+    if not isinstance(dt, float) or (c.shape[1], *d.shape) != (len(a), len(c), b.shape[1]):
+        return None
+    ad, bd = evaluate(HOLD.default_task, a, dt, b)
+    fits = ad.dtype == a.dtype and all(np.isfinite(x).all() for x in (ad, c, d))
+    return (ad, bd, c.copy(), d.copy()) if fits else None
+
+
 def cont2discrete(
     system: Sequence[Array], dt: Array, method: str = "zoh", alpha: float | None = None
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -191,6 +205,8 @@ def cont2discrete(
         )
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}; got {method!r}")
+    if method == "zoh" and (held := _held_at_once(system, dt)):
+        return held[0], held[1], held[2], held[3], dt
     if method != "gbt":
         alpha = _ALPHAS.get(method)
     else:

@@ -47,7 +47,6 @@ TRUTHS = {
 KERNEL_TASKS = {
     name: Task(operation, k=3 if name.startswith("phi") else 1)
     for name, operation in OPERATIONS.items()
-    if name != "noise_pullback"
 }
 
 

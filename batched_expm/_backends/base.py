@@ -89,10 +89,17 @@ class Backend(Arithmetic):
             else:
                 found = f"{type(task.method).__name__}'s method has none"
             if not isinstance(found, str):
-                return found
+                return self._summed(task, operands, found)
             if task.engine == "kernel":
                 raise ValueError(f"there is no kernel for this call: {found}. Use engine='auto'")
-        return portable.run(task, self, self, operands)
+        return self._summed(task, operands, portable.run(task, self, self, operands))
+
+    def _summed(self, task: Task, operands: Arrays, results: Arrays) -> Arrays:
+        """Finish the sums over pages that an engine has begun."""
+        if not task.operation.sums:
+            return results
+        pairs = zip(results, task.shapes(operands), strict=True)
+        return tuple([shape and self.own(self.sum_to(x, shape)) for x, shape in pairs])
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         """The results, or why no kernel takes the task."""
@@ -132,15 +139,32 @@ class Backend(Arithmetic):
         size = (4 if self.precision(like) is SINGLE else 8) * (1 + self.is_complex(like))
         return max(1, self.chunk_bytes() // (size * entries))
 
-    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
-        """`function(*operands)`, a bounded share of the pages at a time."""
+    def in_chunks(
+        self, function: Step, operands: Arrays, entries: int, sums: Sequence[Shape] = ()
+    ) -> Arrays:
+        """`function(*operands)`, a bounded share of the pages at a time.
+
+        `sums` has the shapes that the results will be summed to, so that this can begin on it.
+        """
         batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
         if prod(batch) <= pages:
             return function(*operands)
         results: list[Array] = []
         for tile in tiles(batch, pages):
             parts = function(*(x if x is None else x[share(x.shape, tile)] for x in operands))
-            results = results or [self.allocate(x, (*batch, *x.shape[-2:])) for x in parts]
-            for result, part in zip(results, parts, strict=True):
-                result[(*tile, ...)] = part
-        return tuple(results)
+            for i, part in enumerate(parts):
+                if i == len(results):
+                    results.append(self._blank(part, batch, sums[i] if sums else None))
+                at = share(results[i].shape, tile)
+                if sums and results[i].shape[:-2] != batch:
+                    part = results[i][at] + self.sum_to(part, results[i][at].shape)
+                results[i][at] = part
+        return tuple(self.cast(x, operands[0]) for x in results)
+
+    def _blank(self, part: Array, batch: Shape, summed: Shape | None) -> Array:
+        """A sum of many chunks is kept in double precision."""
+        if summed is None or summed[:-2] == batch:
+            return self.allocate(part, (*batch, *part.shape[-2:]))
+        wide = self.xp.complex128 if self.is_complex(part) else self.xp.float64
+        dtype = wide if self.has_float64() else part.dtype
+        return self.xp.zeros(summed, dtype=dtype, device=self.device)

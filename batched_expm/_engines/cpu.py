@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from .._arithmetic import Array, Arrays, Shape, batch_shape
 from .._operations.base import Task
-from .packing import is_double, packed_recipe, slots
+from .folding import plan_fold
+from .packing import OPERAND_SLOTS, is_double, packed_recipe, slots
 
 extension: Any
 try:
@@ -23,6 +24,8 @@ BUILDS: tuple[str, ...] = extension.builds() if extension else ()
 _OPERATIONS: tuple[str, ...] = extension.operations() if extension else ()
 ALL_THREADS = 2**20
 _LARGEST = 1024
+# Up to each order, the pages whose gradients one thread sums: a share of the work worth taking.
+_BLOCKS = ((4, 256), (15, 128), (48, 32), (_LARGEST, 8))
 ALWAYS_FASTER = 160  # than BLAS, up to this order
 
 
@@ -79,10 +82,11 @@ def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
         return f"the CPU kernel stops at n = {_LARGEST}, and n is {n}"
     if task.engine == "auto" and _blas_is_faster(n, operands):
         return "BLAS is faster on a few large pages"
-    shapes = task.shapes(operands)
-    present = sum([1 << slot for slot in slots(operands, shapes)])
+    fold = plan_fold(task, operands, next(pages for most, pages in _BLOCKS if n <= most))
+    present = sum([1 << slot for slot in slots(operands, fold.shapes)])
     header = _OPERATIONS.index(name), dtype.startswith("complex"), is_double(dtype), n, present
-    return Call(struct.pack("5q", *header) + packed_recipe(task, dtype, n), shapes)
+    settings = struct.pack("8q", *header, -fold.axis, fold.pages, fold.results << OPERAND_SLOTS)
+    return Call(settings + packed_recipe(task, dtype, n), fold.shapes)
 
 
 def run(task: Task, memory: Memory, operands: Arrays, dtype: str) -> Arrays | str:

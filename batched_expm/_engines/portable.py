@@ -1,19 +1,22 @@
 """The portable engine: runs an operation's definition, and keeps non-finite pages out of it."""
 
 import cmath
+from collections.abc import Sequence
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from .._arithmetic import Arithmetic, Array, Arrays, Step, batch_shape
+from .._arithmetic import Arithmetic, Array, Arrays, Shape, Step, batch_shape
 from .._operations.base import Task
 
 
 class Host(Protocol):
     """What the engine needs of a backend beyond its arithmetic."""
 
-    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays: ...
+    def in_chunks(
+        self, function: Step, operands: Arrays, entries: int, sums: Sequence[Shape] = ()
+    ) -> Arrays: ...
     def own(self, x: Array) -> Array: ...
 
 
@@ -39,14 +42,17 @@ def _define(task: Task, ops: Arithmetic, *operands: Array) -> Arrays:
     batch = batch_shape(*operands)
     return tuple(
         ops.spread(x if spoiled is None else ops.spoil(spoiled, x), batch)
-        for x in task.operation.define(task, ops, cleaned)
-        if x is not None
+        for x, shape in zip(
+            task.operation.define(task, ops, cleaned), task.shapes(operands), strict=True
+        )
+        if shape
     )
 
 
 def run(task: Task, ops: Arithmetic, host: Host, operands: Arrays) -> Arrays:
     """Any task on operands that are not empty."""
-    entries = task.operation.scratch_entries(task, operands)
+    entries, shapes = task.operation.scratch_entries(task, operands), task.shapes(operands)
+    sums = [shape for shape in shapes if shape and task.operation.sums]
     with np.errstate(all="ignore"):
-        found = iter(host.in_chunks(partial(_define, task, ops), operands, entries))
-    return tuple(shape and host.own(next(found)) for shape in task.shapes(operands))
+        found = iter(host.in_chunks(partial(_define, task, ops), operands, entries, sums))
+    return tuple(shape and host.own(next(found)) for shape in shapes)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .scaling import Admitted, Argument, ldexp
+from .squaring import Split
 from .taylor import Taylor
 
 
@@ -102,3 +103,24 @@ def double_hold(ops: Arithmetic, e: Array, y: Array, factor: Array) -> Arrays:
     """Bd(2h) = Bd + E Bd."""
     y = factor * y
     return y + ops.matmul(e, y), factor
+
+
+def psi_and_derivative(taylor: Taylor, direction: Array, k: int = 1) -> Arrays:
+    """psi_k(X) and its derivative along a direction: `series` under the product rule."""
+    ops, (unit, square, cube), step = taylor.ops, taylor.powers[:3], taylor.step
+    _, of_square, of_cube = taylor.tangents(direction)[:3]
+    y = dy = None
+    for block in reversed(range(series_blocks(taylor))):
+        r1, r2, r3 = (1 / (k + 3 * block + j) for j in (1, 2, 3))
+        tail, change = square, of_square
+        if y is not None:
+            tail = tail + (r3 * step) * ops.matmul(cube, y)
+            change = change + (r3 * step) * (ops.matmul(of_cube, y) + ops.matmul(cube, step * dy))
+        y = ops.eye(unit) + (r1 * step) * (unit + (r2 * step) * tail)
+        dy = r1 * (direction + (r2 * step) * change)
+    return y, dy
+
+
+def exponential_from(taylor: Taylor, psi: Array) -> Split:
+    """E = I + X psi_1(X)."""
+    return Split.near_identity(taylor.ops, taylor.step * taylor.ops.matmul(taylor.powers[0], psi))

@@ -50,6 +50,7 @@ class Needs(NamedTuple):
     less: int = 0  # the multiple of I that is taken off the exponential
     shift: bool = False  # whether the mean eigenvalue may be taken off
     derivative: bool = False  # whether the polynomial's derivative must meet the tolerance too
+    polynomial: bool = True  # whether E starts from the polynomial, and not from the series
     series: int = 0  # the argument of an integral's series, in units of X; 0 if there is none
 
 
@@ -86,6 +87,8 @@ def recipe_for(needs: Needs, precision: Precision, tol: float | None, n: int) ->
         schemes.pop()
     top = schemes[-1]
     highest = 6 if top.powers == 4 else 3
+    if not needs.polynomial:
+        top = top._replace(powers=3)
     factors = 1 + needs.derivative
     path = factors * (n - 1) + needs.derivative + bool(needs.series)
     size = 2**top.log_threshold * needs.series

@@ -21,6 +21,13 @@ class Split(NamedTuple):
         """E = I + X."""
         return cls(x, ops.xp.ones_like(ops.real(x[..., :1, :])))
 
+    def copy(self, ops: Arithmetic) -> "Split":
+        return Split(ops.xp.asarray(self.x, copy=True), self.d)
+
+    def whole(self, ops: Arithmetic) -> Array:
+        """E."""
+        return self.x + self.d * ops.eye(self.x)
+
     def times_exp(self, ops: Arithmetic, z: Array) -> "Split":
         """E exp(z), for a number z per page. A small z leaves the diagonal split off."""
         xp, factor = ops.xp, ops.xp.exp(z)
@@ -65,7 +72,7 @@ def square(
     def step(x: Array, d: Array, *others: Array) -> Arrays:
         ys, exact = others[:count], others[count:]
         if double is not None:
-            ys = double(x + d * ops.eye(x), *ys)
+            ys = double(Split(x, d).whole(ops), *ys)
         return *square_once(ops, Split(x, d), exact), *ys, *exact[:1], *(z + z for z in exact[1:])
 
     x, d, *others = ops.repeat(squarings, step, (*start, *companions, *exact))

@@ -158,7 +158,7 @@ class Taylor:
         weights = self.ops.concat([steps[e] for e in exponents[::-1]], axis=-1)
         return self.ops.combine(rows * weights, powers[::-1])
 
-    def _tangents(self, direction: Array) -> list[Array]:
+    def tangents(self, direction: Array) -> list[Array]:
         """The powers' derivatives."""
         product, powers, tangents = self.ops.matmul, self.powers, [direction]
         for i, j in _FACTORS[: len(powers) - 1]:
@@ -173,7 +173,7 @@ class Taylor:
         sums = self._combine(rows, self.powers)
         z = dz = None
         if direction is not None:
-            changes = self._combine(rows, self._tangents(direction), lower=1)
+            changes = self._combine(rows, self.tangents(direction), lower=1)
         if nested:
             p, q = sums(_P, None), sums(_Q, None)
             z = product(p, q)

@@ -1,15 +1,25 @@
 """The operations, one to a file. kernels/algorithm/operations.h lists their twins by name."""
 
 from .base import Operation
-from .expm import EXPM
+from .expm import EXPM, EXPM_REVERSE
 from .expm1 import EXPM1
 from .frechet import FRECHET
-from .hold import HOLD
-from .noise import NOISE
-from .noise_pullback import NOISE_PULLBACK
-from .phi import PHI
+from .hold import HOLD, HOLD_REVERSE
+from .noise import NOISE, NOISE_REVERSE
+from .phi import PHI, PHI_REVERSE
 
 OPERATIONS: dict[str, Operation] = {
     operation.name: operation
-    for operation in (EXPM, EXPM1, FRECHET, PHI, HOLD, NOISE, NOISE_PULLBACK)
+    for operation in (
+        EXPM,
+        EXPM_REVERSE,
+        EXPM1,
+        FRECHET,
+        PHI,
+        PHI_REVERSE,
+        HOLD,
+        HOLD_REVERSE,
+        NOISE,
+        NOISE_REVERSE,
+    )
 }

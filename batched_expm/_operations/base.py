@@ -43,6 +43,7 @@ class Operation:
     operands: tuple[Operand, ...]
     results: tuple[str, ...]  # the axes of each
     needs: Needs
+    sums = False  # whether results have their operands' batch axes, and so are sums over pages
     matrices: int  # see `footprint`
     methods: tuple[type, ...] = ()  # the papers' methods that can stand in for the default
 
@@ -119,6 +120,10 @@ class Task:
     tol: float | None = None
     engine: str = "auto"
     k: int = 1  # the order of phi
+    wanted: int = -1  # a bit for each result, of an operation that can leave some out
+
+    def wants(self, result: int) -> bool:
+        return bool(self.wanted >> result & 1)
 
     def shapes(self, operands: Arrays) -> list[Shape | None]:
         return self.operation.shapes(self, operands)
@@ -151,13 +156,19 @@ class Point:
         self.ops, self.evaluate, self.task, self.operands = ops, evaluate, task, operands
         self.n = task.operation.sizes(operands)["n"]
 
-    def run(self, operation: Operation, *operands: Array, **options: Any) -> Arrays:
+    def derived(self, operation: Operation, **options: Any) -> Task:
         """Whatever the method, the function is the same, and the default method differentiates it.
 
         Block matrices may outgrow a kernel that took the operands, so none is insisted on.
         """
         engine = "portable" if self.task.engine == "portable" else "auto"
-        return self.evaluate(Task(operation, None, self.task.tol, engine, **options), operands)
+        return Task(operation, None, self.task.tol, engine, **options)
+
+    def run(self, operation: Operation, *operands: Array, **options: Any) -> Arrays:
+        return self.evaluate(self.derived(operation, **options), operands)
+
+    def one(self) -> Array:
+        return self.zeros(1, 1) + 1
 
     def zeros(self, *shape: int) -> Array:
         return self.ops.xp.zeros(shape, dtype=self.operands[0].dtype, device=self.ops.device)

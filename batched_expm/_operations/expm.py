@@ -1,6 +1,5 @@
-"""E."""
+"""E, and its reverse."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from .._arithmetic import Arithmetic, Array, Arrays
@@ -8,17 +7,18 @@ from .._methods import EXPONENTIALS
 from .._methods.recipe import Needs
 from .._methods.sastre import Sastre
 from .._methods.scaling import Choices
-from .base import MATRIX, TIME, Operation, Point, Task, times, total
-from .frechet import FRECHET
+from .base import MATRIX, TIME, Point, Task
+from .flow import Flow, Reverse, direction
+from .frechet import FRECHET, through_product
 
 
-class Expm(Operation):
+class Expm(Flow):
     name = "expm"
     operands = (MATRIX, TIME)
     results = ("nn",)
     needs = Needs(shift=True)
     matrices = 8
-    methods = tuple(EXPONENTIALS)
+    methods: tuple[type, ...] = tuple(EXPONENTIALS)
 
     def algorithm(self, task: Task, ops: Arithmetic, operands: Arrays) -> Any:
         if task.method is None:
@@ -38,27 +38,28 @@ class Expm(Operation):
             return (algorithm.exponential().joined(ops),)
         return (algorithm.join(algorithm.square(algorithm.start()[0])[0], self.needs.less),)
 
-    def tangent(self, at: Point, tangents: Arrays) -> Sequence[Array | None]:
-        """dE = L(X, t dA) + dt A E."""
-        (a, t), (da, dt) = at.operands, tangents
-        in_a = None if da is None else at.run(FRECHET, a, t, times(t, da))[1]
-        return (total(in_a, None if dt is None else dt * self.rate(at)),)
+    def tangent(self, at: Point, tangents: Arrays) -> Arrays:
+        """dE = L(X, t dA + dt A). As a product, the slope A E would cancel where A is stiff."""
+        (a, t), (da, dt) = at.operands[:2], tangents[:2]
+        dx = direction(a, t, da, dt)
+        return (None if dx is None else at.run(FRECHET, a, t, dx)[1],)
 
-    def rate(self, at: Point) -> Array:
-        """A E as L(X, A). Formed as a product, it would cancel on a stiff system."""
-        a, t = at.operands[:2]
-        return at.run(FRECHET, a, t, a)[1]
 
-    def adjoint(
-        self, at: Point, wanted: Sequence[bool], cotangents: Arrays
-    ) -> Sequence[Array | None]:
+def adjoint_argument(ops: Arithmetic, a: Array, t: Array | None) -> tuple[Array, Array | None]:
+    """The factors of X^H."""
+    return ops.adjoint(a), None if t is None else ops.conj(t)
+
+
+class ExpmReverse(Reverse):
+    needs = FRECHET.needs
+    matrices = FRECHET.matrices
+
+    def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         """<G, L(X, dX)> = <L(X^H, G), dX>."""
-        ops, (a, t), g = at.ops, at.operands[:2], cotangents[0]
-        if g is None:
-            return None, None
-        conj_t = None if t is None else ops.conj(t)
-        of_a = times(conj_t, at.run(FRECHET, ops.adjoint(a), conj_t, g)[1]) if wanted[0] else None
-        return of_a, ops.total(ops.conj(self.rate(at)) * g) if wanted[1] else None
+        a, t, g = operands
+        of_x = FRECHET.define(task, ops, (*adjoint_argument(ops, a, t), g))[1]
+        return through_product(ops, a, t, of_x, task.wants(1))
 
 
 EXPM = Expm()
+Expm.reverse = EXPM_REVERSE = ExpmReverse(EXPM)

@@ -57,14 +57,16 @@ class Frechet(Operation):
             of_x = total(of_x, self.second(at, y, ops.adjoint(direction), of_l))
         if of_l is not None and wanted[2]:
             of_direction = at.run(self, y, None, of_l)[1]
-        return *through_product(ops, a, t, of_x), of_direction
+        return *through_product(ops, a, t, of_x, wanted[1]), of_direction
 
 
-def through_product(ops: Arithmetic, a: Array, t: Array | None, of_x: Array | None) -> Arrays:
+def through_product(
+    ops: Arithmetic, a: Array, t: Array | None, of_x: Array | None, in_t: bool
+) -> Arrays:
     """The gradients in A and t from that in X = tA."""
     if t is None or of_x is None:
         return of_x, None
-    return ops.conj(t) * of_x, ops.total(ops.conj(a) * of_x)
+    return ops.conj(t) * of_x, ops.inner(a, of_x) if in_t else None
 
 
 FRECHET = Frechet()

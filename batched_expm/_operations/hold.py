@@ -1,19 +1,20 @@
-"""E and Bd, the integral of exp(sA) B over [0, t]."""
+"""E and Bd, the integral of exp(sA) B over [0, t], and their reverse."""
 
-from collections.abc import Sequence
 from functools import partial
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._methods import integrals
 from .._methods.kallstrom import Cosa, Kallstrom
 from .._methods.recipe import Needs
-from .base import MATRIX, STEP, Operand, Operation, Point, Task, total
-from .expm import EXPM
-from .frechet import FRECHET
-from .phi import psi_derivative
+from .._methods.scaling import ldexp
+from .base import MATRIX, STEP, Operand, Point, Task, total
+from .expm import adjoint_argument
+from .flow import Reverse
+from .frechet import double_derivative
+from .integral import IntegralFlow, slope_and_exponential
 
 
-class Hold(Operation):
+class Hold(IntegralFlow):
     name = "hold"
     operands = (MATRIX, STEP, Operand("B", "nr"))
     results = ("nn", "nr")
@@ -34,36 +35,48 @@ class Hold(Operation):
         bd = taylor.nonnegative(bd, t * operand.matrix) if taylor.positive else bd
         return taylor.join(e), ops.matmul(bd, b) if wide else bd
 
-    def rate(self, at: Point) -> Array:
-        """dBd / dt = E B."""
-        a, t, b = at.operands
-        return at.ops.matmul(at.run(EXPM, a, t)[0], b)
+    def integrand(self, at: Point, e: Array, m: Array) -> Array:
+        return at.ops.matmul(e, m)
 
-    def tangent(self, at: Point, tangents: Arrays) -> Sequence[Array | None]:
-        """Bd = t psi_1(X) B."""
-        ops, (a, t, b), (da, dt, db) = at.ops, at.operands, tangents
-        de = dy = None
-        if da is not None:
-            de = at.run(FRECHET, a, t, t * da)[1]
-            dy = t * ops.matmul(psi_derivative(at, t * a, t * da, ops.eye(a)), b)
-        if dt is not None:
-            de, dy = total(de, dt * EXPM.rate(at)), total(dy, dt * self.rate(at))
-        return de, total(dy, None if db is None else at.run(self, a, t, db)[1])
+    def change_of_integral(self, y: Array) -> Array:
+        rows, columns = y.shape[-2:]
+        return y[..., rows // 2 :, : columns // 2]
 
-    def adjoint(
-        self, at: Point, wanted: Sequence[bool], cotangents: Arrays
-    ) -> Sequence[Array | None]:
-        ops, (a, t, b), g = at.ops, at.operands, cotangents[1]
-        (of_a, of_t), conj_t = EXPM.adjoint(at, wanted, cotangents), ops.conj(t)
-        if g is None:
-            return of_a, of_t, None
-        if wanted[0]:
-            of_psi = ops.matmul(g, ops.adjoint(b))
-            of_x = psi_derivative(at, ops.adjoint(t * a), of_psi, ops.eye(a))
-            of_a = total(of_a, conj_t * (conj_t * of_x))
-        if wanted[1]:
-            of_t = total(of_t, ops.total(ops.conj(self.rate(at)) * g))
-        return of_a, of_t, at.run(self, ops.adjoint(a), conj_t, g)[1] if wanted[2] else None
+
+class HoldReverse(Reverse):
+    needs = Needs(derivative=True, polynomial=False, series=1)
+    matrices = 13
+
+    def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
+        """Bd = t psi(X) B, with psi = psi_1. From here on, X stands for X^H and t for conj(t).
+
+        With H and G the cotangents of E and Bd, and D = t G B^H, the gradient in X is
+        V(1), where V(h) = L(hX, H) + h L_psi(hX, D). As E = I + X psi,
+
+            V(h) = H psi + L_psi(hX, hD + hX H),    V(2h) = (E V + V E + h psi D psi) / 2.
+        """
+        (a, t, b, of_e, g), product = operands, ops.matmul
+        transposed, conj_t = adjoint_argument(ops, a, t)
+        taylor = self.taylor(task, ops, transposed, conj_t)
+        d = product(g, ops.adjoint(t * b))
+        h = ldexp(ops, ops.xp.ones_like(taylor.squarings), -taylor.squarings)
+        moved = None if of_e is None else product(taylor.step * taylor.powers[0], of_e)
+        psi, v = integrals.psi_and_derivative(taylor, total(h * d, moved))
+        v = v if of_e is None else v + product(of_e, psi)
+        start, of_t = integrals.exponential_from(taylor, psi), None
+        if task.wants(1):
+            slope, e = slope_and_exponential(taylor, start)
+            of_t = ops.inner(b, product(e, g))
+            of_t = of_t if of_e is None else of_t + ops.inner(ops.adjoint(slope), of_e)
+        double_psi = integrals.psi_doubling(ops, 1, a)
+
+        def double(e: Array, psi: Array, v: Array, d: Array, h: Array) -> Arrays:
+            v = double_derivative(ops, e, v)[0] + product(product((0.5 * h) * psi, d), psi)
+            return *double_psi(e, psi), v, d, h + h
+
+        psi, v, *_ = taylor.square(start, (psi, v, d, h), double)[1]
+        return conj_t * v, of_t, product(conj_t * psi, g) if task.wants(2) else None
 
 
 HOLD = Hold()
+Hold.reverse = HOLD_REVERSE = HoldReverse(HOLD)

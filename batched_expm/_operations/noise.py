@@ -1,15 +1,17 @@
-"""E and Qd, the integral of exp(sA) Q exp(sA)^H over [0, t]."""
+"""E and Qd, the integral of exp(sA) Q exp(sA)^H over [0, t], and their reverse."""
 
-from collections.abc import Sequence
 from functools import partial
 
-from .._arithmetic import Arithmetic, Array, Arrays
+from .._arithmetic import Arithmetic, Array, Arrays, batch_shape
 from .._methods.integrals import Integral
 from .._methods.recipe import DRIVEN, LONGEST_CHAIN, Needs
+from .._methods.scaling import exponent_of, ldexp
+from .._methods.squaring import Split, square_once
 from .._methods.taylor import Taylor
-from .base import MATRIX, STEP, Operand, Operation, Point, Task, total
-from .expm import EXPM
-from .frechet import FRECHET
+from .base import MATRIX, STEP, Operand, Point, Task
+from .flow import Reverse
+from .frechet import double_derivative
+from .integral import IntegralFlow, slope_and_exponential
 
 
 def noise_degree(taylor: Taylor, q: Array, top: Array) -> int:
@@ -47,12 +49,7 @@ def double_noise(ops: Arithmetic, e: Array, y: Array, factor: Array) -> Arrays:
     return y + ops.matmul(ops.matmul(e, y), ops.adjoint(e)), factor
 
 
-def crossed(at: Point, q: Array) -> Array:
-    zero = at.zeros(at.n, at.n)
-    return at.ops.block([zero, q], [q, zero])
-
-
-class Noise(Operation):
+class Noise(IntegralFlow):
     name = "noise"
     operands = (MATRIX, STEP, Operand("Q", "nn"))
     results = ("nn", "nn")
@@ -67,42 +64,101 @@ class Noise(Operation):
         )
         return taylor.join(e), ops.hermitian(y)
 
-    def rate(self, at: Point) -> Array:
-        """dQd / dt = E Q E^H."""
-        ops, (a, t, q) = at.ops, at.operands
-        (e,) = at.run(EXPM, a, t)
-        return ops.hermitian(ops.matmul(ops.matmul(e, q), ops.adjoint(e)))
+    def integrand(self, at: Point, e: Array, m: Array) -> Array:
+        return at.ops.hermitian(at.ops.matmul(at.ops.matmul(e, m), at.ops.adjoint(e)))
 
-    def derivative(self, at: Point, x: Array, dx: Array, q: Array) -> Array:
-        """The derivative of Qd at t = 1: a block of Qd for the dual system, as stable as X is."""
-        dual, scale = at.dual(x, dx)
-        qd = at.run(self, dual, at.zeros(1, 1) + 1, crossed(at, q))[1]
-        return qd[..., at.n :, at.n :] * scale
+    def doubled(self, at: Point, m: Array) -> Array:
+        """[[0, Q], [Q, 0]], since exchanging the blocks turns the dual's adjoint into a dual."""
+        zero = at.zeros(at.n, at.n)
+        return at.ops.block([zero, m], [m, zero])
 
-    def tangent(self, at: Point, tangents: Arrays) -> Sequence[Array | None]:
-        (a, t, q), (da, dt, dq) = at.operands, tangents
-        de = dy = None
-        if da is not None:
-            de, dy = at.run(FRECHET, a, t, t * da)[1], t * self.derivative(at, t * a, t * da, q)
-        if dt is not None:
-            de, dy = total(de, dt * EXPM.rate(at)), total(dy, dt * self.rate(at))
-        return de, total(dy, None if dq is None else at.run(self, a, t, dq)[1])
+    def change_of_integral(self, y: Array) -> Array:
+        return y[..., y.shape[-1] // 2 :, y.shape[-1] // 2 :]
 
-    def adjoint(
-        self, at: Point, wanted: Sequence[bool], cotangents: Arrays
-    ) -> Sequence[Array | None]:
-        """<G, Qd(A, Q)> = <Qd(A^H, G), Q>."""
-        from .noise_pullback import NOISE_PULLBACK
+    def change_of_gradient(self, of_m: Array) -> Array:
+        return of_m[..., : of_m.shape[-1] // 2, : of_m.shape[-1] // 2]
 
-        ops, (a, t, q), g = at.ops, at.operands, cotangents[1]
-        of_a, of_t = EXPM.adjoint(at, wanted, cotangents)
-        if g is None:
-            return of_a, of_t, None
-        if wanted[0]:
-            of_a = total(of_a, t * (t * at.run(NOISE_PULLBACK, t * a, None, q, g)[0]))
-        if wanted[1]:
-            of_t = total(of_t, ops.total(ops.conj(self.rate(at)) * g))
-        return of_a, of_t, at.run(self, ops.adjoint(a), t, g)[1] if wanted[2] else None
+
+def _reverse_doubling(
+    taylor: Taylor, start: Split, y: Array, h: Array, g: Array, of_e: Array
+) -> Arrays:
+    """Back through Y <- (Y + E Y E^H) / 2 and E <- E E, where Y is the integrand's mean over h.
+
+    With G the cotangent of tY, and H the adjoint of E's cotangent times h / t,
+
+        H <- (E H + H E) / 2 + h Y E^H G,    G <- (G + E^H G E) / 2.
+    """
+    ops, xp, product, exact = taylor.ops, taylor.ops.xp, taylor.ops.matmul, taylor.exact()
+
+    def advance(x: Array, d: Array, y: Array, h: Array, left: Array, *z: Array) -> Arrays:
+        e = Split(x, d)
+        y = double_noise(ops, e.whole(ops), y, 0.5)[0]
+        e = square_once(ops, e.copy(ops), (*exact[:1], *z))
+        return *e, y, h + h, left - 1, *[row + row for row in z]
+
+    def retreat(state: Arrays, g: Array, of_e: Array) -> Arrays:
+        x, d, y, h, left = state[:5]
+        e = Split(x, d).whole(ops)
+        image = product(ops.adjoint(e), g)
+        moved = double_derivative(ops, e, of_e)[0] + product(h * y, image)
+        return xp.where(left > 0, 0.5 * (g + product(image, e)), g), xp.where(left > 0, moved, of_e)
+
+    state = (*start, y, h, taylor.squarings, *exact[1:])
+    batch = batch_shape(*state, g, of_e)
+    state, carried = (tuple(ops.spread(x, batch) for x in xs) for xs in (state, (g, of_e)))
+    return ops.rewind(ops.most(taylor.squarings), advance, state, retreat, carried)
+
+
+class NoiseReverse(Reverse):
+    needs = Needs(derivative=True, series=2)
+    matrices = 22
+
+    def scratch_entries(self, task: Task, operands: Arrays) -> int:
+        return 2 * super().scratch_entries(task, operands)
+
+    def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
+        """Forward to the mean at the scaled step, and back through the doublings and the series.
+
+        The mean is Y_1, where Y_j = Q + (X Y_(j+1) + Y_(j+1) X^H) / (j + 1). So its cotangent G_1
+        gives G_(j+1) = (G_j X + X^H G_j) / (j + 1), the sum of the G_j for Q, and the sum of
+        2 G_j Y_(j+1) / (j + 1) for X. Gradients in X are carried as their adjoints.
+        """
+        (a, t, q, of_e, g), product = operands, ops.matmul
+        taylor = self.taylor(task, ops, a, t)
+        ops, x, q, g = (
+            taylor.ops,
+            taylor.step * taylor.powers[0],
+            ops.hermitian(q),
+            ops.hermitian(g),
+        )
+        of_e = ops.xp.zeros_like(q) if of_e is None else ops.adjoint(of_e)
+
+        def symmetrised(half: Array, j: Array) -> Array:
+            return (half + ops.adjoint(half)) / (j + 1)
+
+        def advance(y: Array, j: Array) -> Arrays:
+            return q + symmetrised(product(x, y), j), j - 1
+
+        def retreat(state: Arrays, g: Array, of_q: Array, of_x: Array) -> Arrays:
+            y, j = state
+            following = symmetrised(product(g, x), j)
+            return following, of_q + following, of_x + product(y, g) * (2 / (j + 1))
+
+        degree, batch = noise_degree(taylor, q, exponent_of(ops, q)), batch_shape(*operands)
+        innermost = (ops.spread(q, batch), ops.number(degree, q))
+        mean, start, of_t = ops.iterate(degree, advance, innermost)[0], taylor.start()[0], None
+        if task.wants(1):
+            slope, e = slope_and_exponential(taylor, start)
+            of_t = ops.inner(product(g, e), product(e, q)) + ops.inner(ops.adjoint(slope), of_e)
+            of_t = ops.cast(ops.real(of_t), t)
+        h = ldexp(ops, t, -taylor.squarings)
+        g, of_e = _reverse_doubling(taylor, start, mean, h, g, of_e)
+        _, of_q, of_x = ops.rewind(
+            degree, advance, innermost, retreat, (g, g, ops.xp.zeros_like(g))
+        )
+        of_x = taylor.start(of_e)[1][0] + h * of_x
+        return t * ops.adjoint(of_x), of_t, t * ops.hermitian(of_q)
 
 
 NOISE = Noise()
+Noise.reverse = NOISE_REVERSE = NoiseReverse(NOISE)

@@ -1,39 +1,16 @@
-"""phi_k(X), the sum of X^j / (j + k)! over j >= 0."""
+"""phi_k(X), the sum of X^j / (j + k)! over j >= 0, and its reverse."""
 
-from collections.abc import Sequence
-from math import factorial
-
-import numpy as np
+from math import comb
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._methods import integrals
 from .._methods.kallstrom import Cosa, Kallstrom
 from .._methods.recipe import Needs, phi_scaling
-from .._methods.scaling import Choices, ldexp, normalise
-from .base import MATRIX, TIME, Operation, Point, Task, times, total
-from .frechet import FRECHET, through_product
-
-
-def psi_derivative(at: Point, x: Array, left: Array, right: Array) -> Array:
-    """The derivative of psi_k(X) right along `left`.
-
-    psi_k(X) B is the last block column of exp([[X, B, 0], [0, 0, 2I], ..., [0, 0, 0]]).
-    """
-    ops, n, k = at.ops, at.n, at.task.k
-    right, exponent = normalise(ops, right)
-    r = right.shape[-1]
-    chain = at.zeros(r, r)
-    if k > 1:
-        chain = ops.table(np.diag(np.repeat(np.arange(2.0, k + 1), r), r), x)
-        right = ops.block([right, at.zeros(n, (k - 1) * r)])
-    below = at.zeros(k * r, n)
-    m = ops.block([x, right], [below, chain])
-    direction = ops.block([left, at.zeros(n, k * r)], [below, at.zeros(k * r, k * r)])
-    return (
-        at.run(FRECHET, m, None, direction)[1][..., :n, -r:]
-        * ops.power_of_two(exponent)
-        * (1 / factorial(k))
-    )
+from .._methods.scaling import Choices, ldexp
+from .base import MATRIX, TIME, Point, Task, times
+from .expm import adjoint_argument
+from .flow import Flow, Reverse, direction
+from .frechet import through_product
 
 
 def unscaled(ops: Arithmetic, lowered: Array, k: int) -> Array:
@@ -44,7 +21,7 @@ def unscaled(ops: Arithmetic, lowered: Array, k: int) -> Array:
     return mantissa * lowered if k > 1 else lowered
 
 
-class Phi(Operation):
+class Phi(Flow):
     name = "phi"
     operands = (MATRIX, TIME)
     results = ("nn",)
@@ -80,18 +57,46 @@ class Phi(Operation):
         last = taylor.nonnegative(psis[..., -a.shape[-1] :, :])
         return (unscaled(ops, last, k),)
 
-    def tangent(self, at: Point, tangents: Arrays) -> Sequence[Array | None]:
+    def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         (a, t), (da, dt) = at.operands, tangents
-        dx = total(times(t, da), None if dt is None else dt * a)
-        return (psi_derivative(at, times(t, a), dx, at.ops.eye(a)),)
+        dual, scale = at.dual(times(t, a), direction(a, t, da, dt))
+        return (at.run(self, dual, None, k=at.task.k)[0][..., at.n :, : at.n] * scale,)
 
-    def adjoint(
-        self, at: Point, wanted: Sequence[bool], cotangents: Arrays
-    ) -> Sequence[Array | None]:
-        """The adjoint of the derivative at X is the derivative at X^H."""
-        ops, (a, t) = at.ops, at.operands
-        of_x = psi_derivative(at, ops.adjoint(times(t, a)), cotangents[0], ops.eye(a))
-        return through_product(ops, a, t, of_x)
+
+class PhiReverse(Reverse):
+    needs = Needs(derivative=True, polynomial=False, series=1)
+    matrices = 12
+
+    def footprint(self, task: Task) -> int:
+        return self.matrices + task.k
+
+    def scratch_entries(self, task: Task, operands: Arrays) -> int:
+        return super().scratch_entries(task, operands) * (1 + task.k // 2)
+
+    def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
+        """The gradient in X is W / k!, where W is the derivative of psi_k at X^H along G, and
+
+        2^(k+1) W(2X) = E W + W E + the sum of C(k+1, j) psi_j G psi_(k+1-j) / (k+1), 0 < j <= k.
+        """
+        (a, t, g), k, n, xp = operands, task.k, operands[0].shape[-1], ops.xp
+        taylor = self.taylor(task, ops, *adjoint_argument(ops, a, t))
+        g = g * 2.0 ** -phi_scaling(k, ops.precision(a)).lowered
+        psi, w = integrals.psi_and_derivative(taylor, g, k)
+        psis = integrals.lower_psis(taylor, psi, ops.eye(a), k)
+        weights = [[[comb(k + 1, j) / ((k + 1) * 2 ** (k + 1))]] for j in range(1, k + 1)]
+        weight, double_psis = ops.table(weights, a), integrals.psi_doubling(ops, k, a)
+
+        def double(e: Array, psis: Array, w: Array, g: Array) -> Arrays:
+            each = xp.reshape(psis, (*psis.shape[:-2], k, n, n))
+            left = ops.matmul(weight * each, g[..., None, :, :])
+            mixed = xp.sum(ops.matmul(left, xp.flip(each, axis=-3)), axis=-3)
+            w = w * 0.5 ** (k + 1)
+            return *double_psis(e, psis), ops.matmul(e, w) + ops.matmul(w, e) + mixed, g
+
+        start = integrals.exponential_from(taylor, psis[..., :n, :])
+        of_x = unscaled(ops, taylor.square(start, (psis, w, g), double)[1][1], k)
+        return through_product(ops, a, t, of_x, task.wants(1))
 
 
 PHI = Phi()
+Phi.reverse = PHI_REVERSE = PhiReverse(PHI)

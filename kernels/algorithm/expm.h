@@ -18,7 +18,7 @@ struct Expm : Operation {
   BE_INLINE void run(Pages& pages) {
     if constexpr (Space::fixed_order == 1)
       if (core.recipe.less == 0) return run_scalar(pages);
-    core.begin(pages, true);
+    core.begin(pages, Role::alone);
     core.start();
     core.square();
     core.store(pages, 0, core.join(core.recipe.less), whole(core.space.order()));

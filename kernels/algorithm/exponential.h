@@ -21,6 +21,9 @@ struct Alone {
   BE_INLINE void after_shift(Number) {}
 };
 
+// What A is to an operation: all that there is, or a factor of an operand, or that as A^H.
+enum class Role { alone, factor, adjoint };
+
 template <class Space>
 struct Exponential {
   BE_TYPES_OF(Space);
@@ -50,18 +53,20 @@ struct Exponential {
 
   static BE_INLINE Number number(Lane x) { return Field<Lane, Space::parts>::of(x); }
 
-  // Loads A and t, and makes all choices. `alone` says that no operand meets the powers of A.
+  // Loads A and t, and makes all choices.
   template <class Pages>
-  BE_INLINE void begin(Pages& pages, bool alone = false) {
+  BE_INLINE void begin(Pages& pages, Role role = Role::factor) {
     const bool timed = pages.present(array_t);
     if (pages.fresh(array_a)) {
-      pages.load(array_a, taylor.power[0], whole(space.order()));
-      prepare(timed, alone);
+      pages.load(array_a, role == Role::adjoint ? taylor.p : taylor.power[0], whole(space.order()));
+      if (role == Role::adjoint) space.adjoint(taylor.power[0], taylor.p);
+      prepare(timed, role == Role::alone);
     }
     t = number(splat<Lane>(1)), time = t, time_exponent = Lane{};
     spoiled = unit.spoiled;
     if (timed) {
       t = pages.number(array_t);
+      if (role == Role::adjoint) t = conjugate(t);
       const auto clock = Normalised<Lane>::from_binade(binade(t));
       time = select(clock.spoiled, Number{}, power_of_two(-clock.exponent) * t);
       time_exponent = clock.exponent, spoiled = spoiled | clock.spoiled;
@@ -203,6 +208,14 @@ struct Exponential {
                         [&](Number, int i) BE_LAMBDA { space.set(ones, i, number(one)); });
   }
 
+  // E = I + X psi_1(X), for an operation that has the series at hand.
+  BE_INLINE void start_from(const Cell* psi) {
+    space.multiply(taylor.x, taylor.power[0], psi, space.order());
+    scale<Cell>(taylor.x, space.cells(), step);
+    space.each_diagonal(
+        taylor.x, [&](Number, int i) BE_LAMBDA { space.set(ones, i, number(splat<Lane>(1))); });
+  }
+
   // (D + X)^2 = D + X^2 + DX + XD, where D_ii has first become 1 if Re E_ii > 1/2, and else 0.
   // The companion sees E whole, before it is squared. `done` squarings have gone before.
   template <class Companion>
@@ -255,11 +268,17 @@ struct Exponential {
     square(nothing);
   }
 
-  // exp(tA) - less I, with what the page's structure settles.
-  BE_INLINE Cell* join(Real less = 0) {
+  // E - less I, in the place of X.
+  BE_INLINE Cell* add_ones(Real less = 0) {
     space.each_diagonal(taylor.x, [&](Number& entry, int i) BE_LAMBDA {
       entry = plus_real(entry, real(space.get(ones, i)) - less);
     });
+    return taylor.x;
+  }
+
+  // exp(tA) - less I, with what the page's structure settles.
+  BE_INLINE Cell* join(Real less = 0) {
+    add_ones(less);
     drop_negative_underflow(taylor.x, space.cells());
     if (structure.any_triangular) {
       space.clear_sides(taylor.x, structure.no_upper, structure.no_lower);
@@ -282,13 +301,17 @@ struct Exponential {
     }
   }
 
+  static BE_INLINE Real nan() { return bit_cast<Real>(~BitsOf<Real>{} >> 1); }
+
+  BE_INLINE void spoil(Cell* x, int cells) const {
+    if (space.any(spoiled))
+      for (int i = 0; i < cells; ++i) x[i] = select(spoiled, nan() * x[i], x[i]);
+  }
+
   // Stores x, with the spoiled pages all NaN.
   template <class Pages>
   BE_INLINE void store(Pages& pages, int result, Cell* x, Window window) {
-    if (space.any(spoiled)) {
-      const Real nan = bit_cast<Real>(~BitsOf<Real>{} >> 1);
-      for (int i = 0; i < space.cells(window.width); ++i) x[i] = select(spoiled, nan * x[i], x[i]);
-    }
+    spoil(x, space.cells(window.width));
     pages.store(array_result + result, x, window);
   }
 };
@@ -307,6 +330,8 @@ struct Setup : Workshop<Space> {
 struct Operation {
   // Whether so little is done for a page that two vectors of pages should go side by side.
   static constexpr bool light = false;
+  // Up to which order the CPU has code for each real order; complex ones stop at half of it.
+  static constexpr int largest_fixed = 4;
   // Whether its results may be sums over pages.
   static constexpr bool folds = false;
   // How many matrices it takes from the arena itself.

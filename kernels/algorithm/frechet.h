@@ -78,34 +78,49 @@ struct Tangent {
   }
 };
 
+// L(X, D) for a D in memory, beside the squarings of E.
 template <class Space>
-struct Frechet : Operation {
+struct Derivative {
   BE_TYPES_OF(Space);
-  static constexpr int array_direction = 2;
 
   Exponential<Space>& core;
   Tangent<Space> tangent;
   Admitted<Lane> direction;
 
-  BE_INLINE Frechet(Setup<Space> setup) : core(setup.core), tangent(setup) {}
+  BE_INLINE Derivative(Setup<Space> setup) : core(setup.core), tangent(setup) {}
 
   template <class Pages>
-  BE_INLINE void run(Pages& pages) {
+  BE_INLINE Cell* along(Pages& pages, int array) {
     const Space& space = core.space;
-    const Window all = whole(space.order());
-    core.begin(pages);
-    const bool fresh = pages.fresh(array_a) || pages.fresh(array_direction);
+    const bool fresh = pages.fresh(array_a) || pages.fresh(array);
     if (fresh) {
-      pages.load(array_direction, tangent.direction(), all);
+      pages.load(array, tangent.direction(), whole(space.order()));
       direction.admit(space, tangent.direction(), space.cells(), core.ceiling());
     }
     core.spoiled = core.spoiled | direction.spoiled;
     tangent.start(fresh);
     scale(tangent.result(), space.cells(), power_of_two(direction.exponent));
     core.square(tangent);
-    core.store(pages, 0, core.join(), all);
     core.drop_negative_underflow(tangent.result(), space.cells());
-    core.store(pages, 1, tangent.result(), all);
+    return tangent.result();
+  }
+};
+
+template <class Space>
+struct Frechet : Operation {
+  static constexpr int array_direction = 2;
+
+  Exponential<Space>& core;
+  Derivative<Space> derivative;
+
+  BE_INLINE Frechet(Setup<Space> setup) : core(setup.core), derivative(setup) {}
+
+  template <class Pages>
+  BE_INLINE void run(Pages& pages) {
+    const Window all = whole(core.space.order());
+    core.begin(pages);
+    core.store(pages, 1, derivative.along(pages, array_direction), all);
+    core.store(pages, 0, core.join(), all);
   }
 };
 

@@ -49,6 +49,14 @@ struct Psis {
   }
 };
 
+// From the lowered psi_k to phi_k; see `PhiScaling` in batched_expm/_methods/recipe.py.
+template <class Space>
+BE_INLINE void unscale_phi(const Exponential<Space>& core, typename Space::Cell* x) {
+  using Lane = typename Space::Lane;
+  const PowerOfTwo<Lane> size(splat<Lane>(core.recipe.phi_exponent));
+  size.scale(x, core.space.cells(), core.recipe.phi_mantissa);
+}
+
 template <class Space>
 struct Phi : Operation {
   BE_TYPES_OF(Space);
@@ -82,8 +90,7 @@ struct Phi : Operation {
     psi.lower(lowered);
     core.start();
     core.square(*this);
-    PowerOfTwo<Lane>(splat<Lane>(core.recipe.phi_exponent))
-        .scale(last, cells, core.recipe.phi_mantissa);
+    unscale_phi(core, last);
     core.drop_negative_underflow(last, cells);
     core.store(pages, 0, last, whole(n));
   }

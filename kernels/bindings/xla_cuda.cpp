@@ -13,7 +13,7 @@
 namespace xla {
 namespace {
 
-// As `_cuda_settings` in batched_expm/_backends/jax/foreign.py lays it out. The kernel's argument
+// As `_cuda_call` in batched_expm/_backends/jax/foreign.py lays it out. The kernel's argument
 // follows, complete but for the addresses.
 struct Settings {
   std::int64_t key, threads, pages_per_block;

@@ -18,8 +18,9 @@ namespace {
 constexpr double thread_time = 10e3, run_time = 25e3;
 constexpr int widest_vector = 16;
 
+// The more operands a task has, the more products it takes.
 double page_time(const Job& job, int number_bytes, bool complex) {
-  const double n = job.n, products = job.rows[array_t + 1] || job.rows[array_result + 1] ? 2.5 : 1;
+  const double n = job.n, products = job.rows[array_t + 3] ? 8 : job.rows[array_t + 1] ? 2.5 : 1;
   return products * number_bytes * (complex ? 2 : 1) * (0.2 + n * n * (0.35 + n / 36));
 }
 
@@ -79,7 +80,7 @@ void RunQueue::add_axis(const Axis& axis) {
 }
 
 double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
-  if (axes_ > 0) {
+  if (axes_ > 0 && !folded_) {
     // Long enough to fill vectors, then with one A throughout, then the innermost.
     const auto merit = [](const Axis& axis) {
       return axis.length < 2 * widest_vector ? axis.length
@@ -91,12 +92,14 @@ double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
     inner_ = *best;
     std::copy(best + 1, outer_ + axes_--, best);
   }
-  for (int i = 0; i < array_slots; ++i) job.strides[i].page = inner_.stride[i];
-  job.queue = this;
+  for (int i = 0; i < array_slots; ++i)
+    job.strides[i].page = folded_ >> i & 1 ? 0 : inner_.stride[i];
+  job.queue = this, job.folded = folded_;
 
   const double each = page_time(job, number_bytes, complex);
   const int group = job.n <= widest_vector ? widest_vector : 1;
-  run_length_ = std::clamp(int(run_time / each / group), 1, longest_run / group) * group;
+  if (!folded_)
+    run_length_ = std::clamp(int(run_time / each / group), 1, longest_run / group) * group;
   runs_ = runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;
   run_operations_ = each * double(run_length_);  // at about one a nanosecond
   double time = each * double(inner_.length);
@@ -111,7 +114,8 @@ bool RunQueue::next(Run& run) {
   run.early = runs_ - index > 4 * (threads_ - 1);
   const std::ptrdiff_t start = index % runs_per_line_ * run_length_;
   run.pages = int(std::min(run_length_, inner_.length - start));
-  for (int i = 0; i < array_slots; ++i) run.first[i] = origin[i] + start * inner_.stride[i];
+  for (int i = 0; i < array_slots; ++i)
+    run.first[i] = origin[i] + (folded_ >> i & 1 ? start / run_length_ : start) * inner_.stride[i];
   index /= runs_per_line_;
   for (int axis = axes_ - 1; axis >= 0; index /= outer_[axis--].length)
     for (int i = 0; i < array_slots; ++i)

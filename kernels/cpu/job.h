@@ -25,6 +25,7 @@ struct Job {
   const void* recipe;
   Strides strides[array_slots];
   std::ptrdiff_t rows[array_slots], columns[array_slots];
+  unsigned folded;  // a bit for each result that takes one sum for a whole run
   RunQueue* queue;
 };
 

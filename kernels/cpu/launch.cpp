@@ -80,7 +80,9 @@ Launch::Launch(const Settings& settings, Machine machine, const Stack (&stacks)[
       if (const int own = stacks[i].rank - back; own >= 0 && stacks[i].shape[own] != 1)
         axis.length = std::max(axis.length, stacks[i].shape[own]),
         axis.stride[i] = stacks[i].stride[own];
-    queue_.add_axis(axis);
+    if (back == settings.fold_axis)
+      queue_.fold(axis, settings.fold_pages, unsigned(settings.folded));
+    else queue_.add_axis(axis);
   }
   const double worthwhile = queue_.schedule(job_, settings.number_bytes(), settings.complex);
   threads_ = int(std::clamp(worthwhile, 1., double(machine.thread_limit)));

@@ -15,6 +15,8 @@ struct Machine {
 struct Settings {
   std::int64_t operation, complex, wide, n;
   std::int64_t present;  // a bit for each slot that holds an array
+  // The folded results take sums of so many pages, along the axis that is so far from the end.
+  std::int64_t fold_axis, fold_pages, folded;
   union {
     Recipe<float> narrow;
     Recipe<double> wide;

@@ -37,7 +37,7 @@ struct Order {
       const V x = load_unaligned<V>(page + i * sizeof(Real));
       sum += x * x;
     }
-    return across_lanes(sum, [](V a, V b) { return a + b; });
+    return sum_of_lanes(sum);
   }
 
   // A counting sort by the Frobenius norm of tA, in half octaves; false if that is not worthwhile.

@@ -43,10 +43,12 @@ struct Group {
   const Job& job;
   const Run& run;
   const int* index;
+  int start;  // among the run's pages
   bool consecutive;
   unsigned fresh_arrays;  // a bit for each
 
   BE_INLINE bool present(int array) const { return job.rows[array]; }
+  BE_INLINE bool is_folded(int array) const { return job.folded >> array & 1; }
   BE_INLINE bool fresh(int array) const { return fresh_arrays >> array & 1; }
   BE_INLINE std::ptrdiff_t columns(int array) const { return job.columns[array]; }
   BE_INLINE bool is_whole(int array, Window window) const {
@@ -141,7 +143,30 @@ struct LanePages : Group<Space> {
   }
 
   BE_INLINE void load(int array, Cell* cells, Window window) const {
-    load(array, cells, window, this->space.order());
+    const int n = this->space.order();
+    if (window.count >= window.width || window.count != this->columns(array))
+      return load(array, cells, window, n);
+    // A narrow array comes in whole, which is faster, and is then spread out.
+    const int count = window.count;
+    load(array, cells, whole(count), n);
+    for (int i = n; i-- > 0;)
+      for (int j = window.width; j-- > 0;)
+        cells[i * window.width + j] = j < count ? cells[i * count + j] : Cell{};
+  }
+
+  BE_INLINE void store_number(int array, Cell x) const { store(array, &x, whole(1), 1); }
+
+  // Spare lanes repeat the last page, and must not count.
+  BE_INLINE void deliver(int array, const Cell* cells, Window window) const {
+    if (!this->is_folded(array)) return store(array, cells, window);
+    auto* totals = reinterpret_cast<NumberOf<Real, parts>*>(this->run.first[array]);
+    const auto counts = lane_numbers<V>() < Real(this->run.pages - this->start);
+    for (int i = 0; i < this->space.order(); ++i)
+      for (int j = 0; j < window.count; ++j) {
+        const auto sum = sum_of_lanes(select(counts, cells[i * window.width + j], Cell{}));
+        auto& total = totals[i * this->columns(array) + window.first + j];
+        total = this->start == 0 ? sum : total + sum;
+      }
   }
 
   BE_INLINE Cell number(int array) const {
@@ -196,13 +221,23 @@ struct SinglePage : Group<Space> {
 
   BE_INLINE typename Space::Number number(int array) const { return number_at(this->page(array)); }
 
+  BE_INLINE void store_number(int array, typename Space::Number x) const {
+    *reinterpret_cast<typename Space::Number*>(this->page(array)) = x;
+  }
+
+  // The sum of a run's earlier pages is read back, so that the additions are of whole vectors.
+  BE_OUTLINED void deliver(int array, Cell* x, Window window) const {
+    if (this->is_folded(array) && this->start > 0) load(array, x, window, true);
+    store(array, x, window);
+  }
+
   static BE_INLINE typename Space::Number number_at(const char* entry) {
     const Real* x = reinterpret_cast<const Real*>(entry);
     if constexpr (parts == 1) return x[0];
     else return {x[0], x[1]};
   }
 
-  BE_OUTLINED void load(int array, Cell* x, Window window) const {
+  BE_OUTLINED void load(int array, Cell* x, Window window, bool add = false) const {
     const int n = this->space.order(), columns = window.count;
     const Strides& strides = this->job.strides[array];
     const char* page = this->page(array) + window.first * strides.column;
@@ -211,6 +246,7 @@ struct SinglePage : Group<Space> {
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < window.width; j += lanes, ++x) {
         const char* from = page + i * strides.row + j * strides.column;
+        const Cell before = add ? *x : Cell{};
         if (contiguous ? i * columns + j + lanes <= n * columns
                        : j + lanes <= columns && strides.column == sizeof(Real) * parts) {
           *x = load_cell<V, parts>(from);
@@ -220,6 +256,7 @@ struct SinglePage : Group<Space> {
           for (int lane = 0; lane < lanes && j + lane < columns; ++lane, from += strides.column)
             this->space.set(x, 0, lane, number_at(from));
         }
+        if (add) *x = *x + before;
       }
   }
 

@@ -1,6 +1,4 @@
 // One build of the CPU kernel: BE_WORKER, for BE_PARTS numbers of type BE_REAL in BE_VECTOR_BYTES.
-#include <initializer_list>
-
 #include "algorithm/operations.h"
 #include "cpu/order.h"
 
@@ -11,11 +9,13 @@ using V = Vector<Real>;
 constexpr int parts = BE_PARTS;
 
 // Sorting hides the order of the accesses from the processor, so the next run is fetched by hand.
-BE_INLINE void prefetch(const Job& job, const Run& run, int start, int numbers) {
-  for (int array : {array_a, array_result}) {
-    const char* from = run.first[array] + start * job.strides[array].page;
-    for (std::size_t at = 0; at < numbers * parts * sizeof(Real); at += 64)
-      __builtin_prefetch(from + at, 0, 2);
+BE_OUTLINED void prefetch(const Job& job, const Run& run, int start, int pages) {
+  for (int array = 0; array < array_slots; ++array) {
+    const std::ptrdiff_t stride = job.strides[array].page;
+    if (stride != std::ptrdiff_t(sizeof(Real)) * parts * job.rows[array] * job.columns[array])
+      continue;
+    for (std::ptrdiff_t at = start * stride; at < (start + pages) * stride; at += 64)
+      __builtin_prefetch(run.first[array] + at, 0, 2);
   }
 }
 
@@ -48,8 +48,8 @@ BE_OUTLINED bool work(const Job& job) {
     if (!sorted) order.keep(run.pages);
     for (int start = 0; start < run.pages; start += Space::pages, fresh = varying) {
       const bool consecutive = !sorted && start + Space::pages <= run.pages;
-      Pages<Space> pages{{space, job, run, order.index + start, consecutive, fresh}};
-      if (sorted && start < next.pages) prefetch(job, next, start, Space::pages * space.cells());
+      Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, fresh}};
+      if (sorted && start < next.pages) prefetch(job, next, start, Space::pages);
       operation.run(pages);
     }
     if (!run.early) more = next_run(job.queue, next);
@@ -72,12 +72,15 @@ bool work_fixed(const Job& job) {
 
 template <template <class> class OperationIn>
 bool work_on(const Job& job) {
-  if (job.n == 1) return work_fixed<1, OperationIn>(job);
-  if (job.n == 2) return work_fixed<2, OperationIn>(job);
-  if constexpr (parts == 1) {
+  constexpr int fixed = OperationIn<LaneSpace<V, parts, 0>>::largest_fixed / parts;
+  if constexpr (fixed >= 1)
+    if (job.n == 1) return work_fixed<1, OperationIn>(job);
+  if constexpr (fixed >= 2)
+    if (job.n == 2) return work_fixed<2, OperationIn>(job);
+  if constexpr (fixed >= 3)
     if (job.n == 3) return work_fixed<3, OperationIn>(job);
+  if constexpr (fixed >= 4)
     if (job.n == 4) return work_fixed<4, OperationIn>(job);
-  }
   if (prefers_lanes(job.n)) return work<LaneSpace<V, parts, 0>, LanePages, OperationIn>(job);
   return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
 }

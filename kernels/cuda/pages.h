@@ -114,6 +114,10 @@ struct CrewPages {
     });
   }
 
+  BE_INLINE void deliver(int array, const Number* x, Window window) const {
+    store(array, x, window);
+  }
+
   // The same thread adds to the same entry at each turn, so the order is fixed.
   BE_INLINE void fold(int array, Window window) const {
     if (!staging.valid[0]) return;

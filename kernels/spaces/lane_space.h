@@ -80,6 +80,13 @@ struct LaneSpace : Solitary<LaneType> {
     return most;
   }
 
+  static BE_INLINE Number inner(const Cell* x, const Cell* y, int count) {
+    Number sum{};
+    for (int i = 0; i < count; ++i) accumulate(sum, conjugate(x[i]), y[i]);
+    return sum;
+  }
+  BE_INLINE Number inner(const Cell* x, const Cell* y) const { return inner(x, y, cells()); }
+
   BE_INLINE void adjoint(Cell* out, const Cell* x) const {
     for (int i = 0; i < order(); ++i)
       for (int j = 0; j < order(); ++j) out[i * order() + j] = conjugate(x[j * order() + i]);

@@ -136,6 +136,10 @@ struct PageSpace : Solitary<RealType> {
     return largest_lane(most);
   }
 
+  BE_INLINE Number inner(const Cell* x, const Cell* y) const {
+    return sum_of_lanes(LaneSpace<V, parts, 0>::inner(x, y, cells()));
+  }
+
   void adjoint(Cell* out, const Cell* x) const {
     using Block = Columns<Real>;
     const Real zeros[Block::depth] = {};

@@ -135,6 +135,15 @@ BE_INLINE RealOf<V> across_lanes(V x, Combine combine) {
 }
 
 template <class V>
+BE_INLINE RealOf<V> sum_of_lanes(V x) {
+  return across_lanes(x, [](V a, V b) { return a + b; });
+}
+template <class V>
+BE_INLINE Complex<RealOf<V>> sum_of_lanes(Complex<V> z) {
+  return {sum_of_lanes(z.re), sum_of_lanes(z.im)};
+}
+
+template <class V>
 BE_INLINE RealOf<V> largest_lane(V x) {
   return across_lanes(x, [](V a, V b) { return larger(a, b); });
 }

@@ -7,6 +7,7 @@
 //   order(), cells(), cells(columns)     n, and the cells of an n x n or a narrower matrix
 //   multiply(out, a, b, columns, add)    out = a b, or out += a b, with a square
 //   adjoint(out, x)                      the conjugate transpose
+//   inner(x, y)                          trace(x^H y)
 //   norm(x), largest_binade(x, cells)    the 1-norm, and the power of two below the largest part
 //   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries that are held
 //   here get(line, i), set(line, i, value)    a line has a number for each i that is visited
@@ -20,7 +21,9 @@
 //
 //   present(array), columns(array)
 //   fresh(array)                         whether it differs from that of the pages before
-//   load(array, x, window), store(array, x, window), number(array)
+//   load(array, x, window), store(array, x, window)
+//   deliver(array, x, window)            stores, or adds to a sum over pages where the task folds
+//   number(array), store_number(array, value)
 #pragma once
 
 #include "spaces/number.h"

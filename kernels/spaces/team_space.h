@@ -107,6 +107,12 @@ struct TeamSpace {
     return reduce<1, team>(value, add), Complex<Real>{value[0], value[1]};
   }
 
+  BE_INLINE Number inner(const Cell* x, const Cell* y) const {
+    Number own{};
+    BE_UNROLL for (int i = 0; i < fixed_cells; ++i) accumulate(own, conjugate(x[i]), y[i]);
+    return sum(own);
+  }
+
   BE_INLINE Real largest_binade(const Cell* x, int) const {
     Real top = binade(x[0]);
     BE_UNROLL for (int i = 1; i < fixed_cells; ++i) top = larger(top, binade(x[i]));

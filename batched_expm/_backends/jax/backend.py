@@ -1,6 +1,6 @@
 """JAX: conversions, traced loops and full-precision products."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._arithmetic import Array, Arrays, Step, batch_shape
+from ..._arithmetic import TAPE, Array, Arrays, Shape, Step, batch_shape
 from ..._operations.base import Task
 from ..base import Backend
 from ..chunks import even_share
@@ -91,9 +91,34 @@ class JaxBackend(Backend):
         def body(done: Array, state: Arrays) -> Arrays:
             return self.masked(counts > done.astype(counts.dtype), step, state)
 
-        return lax.fori_loop(jnp.int32(0), jnp.max(counts).astype(jnp.int32), body, state)
+        return lax.fori_loop(jnp.int32(0), self.most(counts), body, state)
 
-    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
+    def most(self, counts: Array) -> Array:
+        return jnp.max(counts).astype(jnp.int32)
+
+    def rewind(self, times: Any, step: Step, state: Arrays, back: Step, carried: Arrays) -> Arrays:
+        """The tape has a fixed length, and each stretch of it is recorded from the beginning."""
+
+        def record(i: Array, both: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
+            now, tape = both
+            return step(*now), tuple(x.at[i % TAPE].set(y) for x, y in zip(tape, now, strict=True))
+
+        def stretch(done: Array, carried: Arrays) -> Arrays:
+            end = times - done * TAPE
+            blank = tuple(jnp.stack([x] * TAPE) for x in state)
+            tape = lax.fori_loop(jnp.int32(0), end, record, (state, blank))[1]
+
+            def replay(i: Array, carried: Arrays) -> Arrays:
+                return back(tuple(x[(end - 1 - i) % TAPE] for x in tape), *carried)
+
+            return lax.fori_loop(jnp.int32(0), jnp.minimum(end, TAPE), replay, carried)
+
+        times = jnp.int32(times)
+        return lax.fori_loop(jnp.int32(0), -(-times // TAPE), stretch, carried)
+
+    def in_chunks(
+        self, function: Step, operands: Arrays, entries: int, sums: Sequence[Shape] = ()
+    ) -> Arrays:
         """Loop along the longest batch axis. A short last chunk overlaps the one before."""
         batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
         if self.where.spread or self.where.obstacle or prod(batch) <= pages:
@@ -109,15 +134,26 @@ class JaxBackend(Backend):
 
         @jax.jit  # so that finding the shapes and building the loop share one trace
         def chunk(*parts: Array) -> Arrays:
-            return self.in_chunks(function, parts, entries)
+            return self.in_chunks(function, parts, entries, sums)
+
+        def is_summed(i: int) -> bool:
+            return bool(sums) and (len(sums[i]) < -axis or sums[i][axis] == 1)
 
         def body(i: Array, results: Arrays) -> Arrays:
-            start = jnp.minimum(i * size, length - size)
-            pairs = zip(results, chunk(*(cut(x, start) for x in operands)), strict=True)
-            return tuple(
-                lax.dynamic_update_slice_in_dim(x, y, start, x.ndim + axis) for x, y in pairs
-            )
+            start, updated = jnp.minimum(i * size, length - size), []
+            is_new = (start + jnp.arange(size) >= i * size).reshape(-1, *[1] * (-1 - axis))
+            for j, part in enumerate(chunk(*(cut(x, start) for x in operands))):
+                if is_summed(j):  # each chunk leaves one sum
+                    part = jnp.where(is_new, part, 0).sum(axis, keepdims=True)
+                at = i if is_summed(j) else start
+                updated.append(
+                    lax.dynamic_update_slice_in_dim(results[j], part, at, part.ndim + axis)
+                )
+            return tuple(updated)
 
-        parts = jax.eval_shape(chunk, *(cut(x, 0) for x in operands))
-        results = tuple(jnp.zeros((*batch, *x.shape[-2:]), x.dtype) for x in parts)
-        return lax.fori_loop(0, -(-length // size), body, results)
+        count, results = -(-length // size), []
+        for j, part in enumerate(jax.eval_shape(chunk, *(cut(x, 0) for x in operands))):
+            shape = list(part.shape)
+            shape[axis] = count if is_summed(j) else length
+            results.append(jnp.zeros(shape, part.dtype))
+        return lax.fori_loop(0, count, body, tuple(results))

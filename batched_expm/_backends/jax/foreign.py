@@ -14,7 +14,7 @@ from jax.interpreters import mlir
 
 from ..._arithmetic import Arrays, Shape
 from ..._engines import cpu, cuda
-from ..._engines.cuda.arguments import plan_launch
+from ..._engines.cuda.arguments import fold_for, plan_launch
 from ..._engines.packing import slots
 from ..._operations.base import Task
 from ..numpy import NUMPY
@@ -56,15 +56,17 @@ def _register(platform: str) -> str | None:
     return None
 
 
-def _cpu_settings(task: Task, operands: Arrays) -> bytes | str:
+def _cpu_call(task: Task, operands: Arrays) -> cpu.Call | str:
     call = cpu.prepare(task, operands, operands[0].dtype.name)
     if isinstance(call, str):
         return call
-    return struct.pack("2q", cpu.build, cpu.extension.threads()) + call.settings
+    return call._replace(
+        settings=struct.pack("2q", cpu.build, cpu.extension.threads()) + call.settings
+    )
 
 
-def _cuda_settings(task: Task, operands: Arrays, spread: bool) -> bytes | str:
-    """`Settings` in kernels/bindings/xla_cuda.cpp, once the kernel is on each local device."""
+def _cuda_call(task: Task, operands: Arrays, spread: bool) -> cpu.Call | str:
+    """With `Settings` in kernels/bindings/xla_cuda.cpp, once the kernel is on each local device."""
     if cpu.extension is None:
         cause, remedy = "JAX reaches the CUDA kernel through our extension", cpu.MISSING
         return cuda.excuse(task, cuda.Unavailable(cause, remedy))
@@ -78,15 +80,17 @@ def _cuda_settings(task: Task, operands: Arrays, spread: bool) -> bytes | str:
             key, ordinal, int(kernel.device.context), int(kernel.function)
         )
     assert isinstance(kernel, cuda.Kernel)
-    shapes = task.shapes(operands)
+    fold = fold_for(task, kernel.variant, operands)
+    shapes = fold.shapes
     given = [x.shape for x in operands if x is not None] + [shape for shape in shapes if shape]
     # Any address that is not 0 marks a slot for the handler to fill.
     views = [cuda.View.dense(1, shape) for shape in given]
     try:
-        launch = plan_launch(task, kernel.variant, slots(operands, shapes), views)
+        launch = plan_launch(task, kernel.variant, fold, slots(operands, shapes), views)
     except cuda.Unavailable as failure:
         return cuda.excuse(task, failure)
-    return struct.pack("4q", key, kernel.variant.threads, launch.block_pages, spread) + launch.data
+    header = struct.pack("4q", key, kernel.variant.threads, launch.block_pages, spread)
+    return cpu.Call(header + launch.data, shapes)
 
 
 def _alike(operands: Arrays) -> Arrays:
@@ -101,14 +105,14 @@ def run(task: Task, where: Destination, operands: Arrays) -> Arrays | str:
         return where.obstacle or f"JAX arrays on {where.platform} have none"
     given = _alike(operands) if where.spread else operands
     if where.platform == "cpu":
-        settings = _cpu_settings(task, given)
+        call = _cpu_call(task, given)
     else:
-        settings = _cuda_settings(task, given, where.spread)
-    if isinstance(settings, str):
-        return settings
+        call = _cuda_call(task, given, where.spread)
+    if isinstance(call, str):
+        return call
     if failure := _register(where.platform):
         return failure
-    shapes = task.shapes(given)
+    settings, shapes = call
     found = iter(
         _foreign_p.bind(
             *(x for x in given if x is not None),

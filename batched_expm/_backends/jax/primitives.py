@@ -92,7 +92,10 @@ def _result_types(halves: int, *types: Any, task: Task, present: Present) -> lis
     def results(*arguments: Array) -> list[Array]:
         pages = sum(jnp.sum(x, axis=(-2, -1), keepdims=True) for x in arguments)
         operands = _places(arguments, present)[: len(present) // halves]
-        return [pages + jnp.zeros(s[-2:], types[0].dtype) for s in task.shapes(operands) if s]
+        shapes = task.shapes(operands)
+        if task.operation.sums:
+            return [x + 0 * x for x, shape in zip(operands, shapes, strict=False) if shape]
+        return [pages + jnp.zeros(shape[-2:], types[0].dtype) for shape in shapes if shape]
 
     return jax.make_jaxpr(results)(*types).out_avals
 
@@ -152,14 +155,25 @@ def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **param
     """The mapped axis becomes the first batch axis."""
     pairs = list(zip(arguments, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    # A tangent keeps the shape of its operand.
-    everywhere = primitive is _tangent_p
+    # A tangent keeps the shape of its operand, and no sum may run along the mapped axis.
+    task, present = parameters["task"], parameters["present"]
+    everywhere = primitive is _tangent_p or task.operation.sums
     leading = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     rank = max(x.ndim for x in leading)
     moved = [jnp.expand_dims(x, range(1, 1 + rank - x.ndim)) for x in leading]
     if everywhere:
         moved = [jnp.broadcast_to(x, (size, *x.shape[1:])) for x in moved]
     results = primitive.bind(*moved, **parameters)
+    if task.operation.sums:
+        pairs = list(
+            zip(
+                _places(leading, present),
+                task.shapes(_places(moved, present)[: len(task.operation.operands)]),
+                strict=False,
+            )
+        )
+        shapes = [(size, *x.shape[1:]) for x, shape in pairs if shape]
+        results = [x.reshape(shape) for x, shape in zip(results, shapes, strict=True)]
     return results, [0] * len(results)
 
 

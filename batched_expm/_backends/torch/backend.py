@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from ..._arithmetic import Array, Arrays, Step
+from ..._arithmetic import Array, Arrays, Shape, Step
 from ..._engines import cpu, cuda
 from ..._operations.base import Task
 from ..base import Backend
@@ -126,7 +126,9 @@ class TorchBackend(TorchArithmetic, Backend):
     ) -> Arrays:
         return function(self, *operands)
 
-    def in_chunks(self, function: Step, operands: Arrays, entries: int) -> Arrays:
+    def in_chunks(
+        self, function: Step, operands: Arrays, entries: int, sums: Sequence[Shape] = ()
+    ) -> Arrays:
         """A lone stack is cut by norm, since a chunk costs what its most demanding page does."""
         a, *others = operands
         if torch.compiler.is_compiling() or not is_plain(a):  # a tracer would unroll the chunks
@@ -134,7 +136,7 @@ class TorchBackend(TorchArithmetic, Backend):
         pages = self.chunk_pages(a, entries)
         alone = len(others) == 1 and others[0] is None and a.ndim == 3
         if not (self.on_host and alone and pages < len(a) <= _SORTED_PAGES):
-            return super().in_chunks(function, operands, entries)
+            return super().in_chunks(function, operands, entries, sums)
         # The norms' leading bits are enough, and integers sort several times faster.
         norms = torch.linalg.vector_norm(a, dim=(1, 2)).float()
         order = (norms.view(torch.int32) >> 20).argsort(stable=True)

@@ -18,7 +18,7 @@ from ..._operations import OPERATIONS
 from ..._operations.base import Operation, Task
 from .backend import TorchBackend
 
-_OPTIONS = "str method, float[] settings, float? tol, str engine, int k"
+_OPTIONS = "str method, float[] settings, float? tol, str engine, int k, int wanted"
 _UNSET = -1.0
 _UNSAFE: dict[str, Any] = {}
 if hasattr(torch.Tag, "cudagraph_unsafe"):  # from PyTorch 2.8
@@ -32,7 +32,7 @@ def pack(task: Task, operands: Arrays) -> tuple[Any, ...]:
         method = type(task.method).__name__.lower()
         values = [getattr(task.method, field.name) for field in fields(task.method)]
     settings = [_UNSET if value is None else float(value) for value in values]
-    return (*operands, method, settings, task.tol, task.engine, task.k)
+    return (*operands, method, settings, task.tol, task.engine, task.k, task.wanted)
 
 
 def method_named(name: str, settings: list[float]) -> Method | None:
@@ -85,12 +85,18 @@ def mapped(
 ) -> tuple[Arrays, tuple[int | None, ...]]:
     """The vmap rule: the mapped axis becomes the first batch axis."""
     pairs = list(zip(operands, axes, strict=False))
-    rank = max(x.ndim - (axis is not None) for x, axis in pairs if x is not None)
-    moved = [
-        x if axis is None else x.movedim(axis, 0)[(slice(None),) + (None,) * (rank + 1 - x.ndim)]
-        for x, axis in pairs
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    leading = [
+        x if x is None else x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs
     ]
-    results = run(task, tuple(moved))
+    rank = max(x.ndim for x in leading if x is not None)
+    moved = [x if x is None else x[(slice(None),) + (None,) * (rank - x.ndim)] for x in leading]
+    if not task.operation.sums:
+        results = run(task, tuple(moved))
+    else:  # no sum may run along the mapped axis
+        found = run(task, tuple(x if x is None else x.expand(size, *x.shape[1:]) for x in moved))
+        pairs = list(zip(found, leading, strict=False))
+        results = tuple(y if y is None else y.reshape(size, *x.shape[1:]) for y, x in pairs)
     return results, tuple(None if x is None else 0 for x in results)
 
 

@@ -5,9 +5,10 @@ Its schema and the meaning of each `kind` are a stored format, and never change.
 
 import torch
 
-from ..._arithmetic import Array, Arrays
+from ..._arithmetic import Array, Arrays, batch_shape
 from ..._operations import OPERATIONS
 from ..._operations.base import Task
+from ..._operations.noise import NOISE
 from . import operators
 
 _LIBRARY = torch.library.Library("batched_expm", "FRAGMENT")
@@ -29,6 +30,10 @@ def _evaluate(
     engine: str,
     k: int,
 ) -> Arrays:
+    if kind == "noise_pullback":  # the gradient in A of <c, Qd> at t = 1, page by page
+        batch, task = batch_shape(a, b, c), Task(NOISE.reverse, None, tol, engine, wanted=1)
+        operands = a.expand(*batch, -1, -1), a.new_ones(1, 1), b, None, c
+        return operators.call(task, operands)[0], a.new_empty(0)
     operation = OPERATIONS[kind]
     task = Task(operation, operators.method_named(method, settings), tol, engine, k)
     first, *others = operators.call(task, (a, t, b, c)[: len(operation.operands)])

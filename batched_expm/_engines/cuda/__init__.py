@@ -9,7 +9,7 @@ from ..._arithmetic import Array, Arrays, Shape
 from ..._operations.base import Task
 from ..packing import slots
 from . import driver
-from .arguments import Launch, View, plan_launch
+from .arguments import Launch, View, fold_for, plan_launch
 from .check import OnHost, check
 from .compiler import image_for
 from .failures import Unavailable
@@ -87,13 +87,14 @@ def run(task: Task, place: Place, operands: Arrays, dtype: str, host: OnHost) ->
     kernel = prepare(task, task.operation.sizes(operands)["n"], dtype, place.ordinal, host)
     if isinstance(kernel, str):
         return kernel
+    fold = fold_for(task, kernel.variant, operands)
     results: Sequence[Array] = [
-        shape and place.allocate(operands[0], shape) for shape in task.shapes(operands)
+        shape and place.allocate(operands[0], shape) for shape in fold.shapes
     ]
     views = [place.view(x) for x in (*operands, *results) if x is not None]
     try:
         kernel.launch(
-            plan_launch(task, kernel.variant, slots(operands, results), views), place.stream
+            plan_launch(task, kernel.variant, fold, slots(operands, results), views), place.stream
         )
     except Unavailable as failure:
         return excuse(task, failure)

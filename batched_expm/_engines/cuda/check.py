@@ -8,7 +8,7 @@ import numpy as np
 from ..._arithmetic import Arrays
 from ..._operations.base import Task
 from ..packing import slots
-from .arguments import Launch, View, plan_launch
+from .arguments import Launch, View, fold_for, plan_launch
 from .driver import Workspace
 from .failures import Unavailable
 from .variant import Variant
@@ -22,7 +22,7 @@ def check(
     task: Task, variant: Variant, space: Workspace, launch: Callable[[Launch], None], host: OnHost
 ) -> None:
     """On pages that fill one block and start another."""
-    task, rng = replace(task, tol=None, engine="auto"), np.random.default_rng(0)
+    task, rng = replace(task, tol=None, engine="auto", wanted=-1), np.random.default_rng(0)
     pages, is_complex = variant.block_pages + 3, variant.dtype.startswith("complex")
 
     def draw(*page: int) -> np.ndarray:
@@ -34,7 +34,11 @@ def check(
     expected = host(task, operands)
     found = [np.full_like(x, np.nan) for x in expected if x is not None]
     views = [View.dense(space.upload(x), x.shape) for x in (*operands, *found)]
-    launch(plan_launch(task, variant, slots(operands, expected), views))
+    launch(
+        plan_launch(
+            task, variant, fold_for(task, variant, operands), slots(operands, expected), views
+        )
+    )
     truths = (x for x in expected if x is not None)
     for x, view, truth in zip(found, views[len(operands) :], truths, strict=True):
         space.download(view.address, x)

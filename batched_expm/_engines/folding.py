@@ -1,0 +1,45 @@
+"""How a kernel sums the gradient of an operand that many pages share.
+
+It sums blocks of consecutive pages along one axis, each block in a fixed order, and leaves a stack
+of partial sums that is smaller by that factor. So the result does not depend on the threads.
+"""
+
+from typing import NamedTuple
+
+from .._arithmetic import Arrays, Shape, batch_shape
+from .._operations.base import Task
+
+_SHORTEST = 8  # a shorter axis would leave most lanes idle
+
+
+class Fold(NamedTuple):
+    shapes: list[Shape | None]  # of what the kernel writes
+    axis: int = 0  # counted from the end of a stack's shape, and 0 if nothing is folded
+    pages: int = 1  # of a block
+    results: int = 0  # a bit for each that is folded
+
+
+def plan_fold(task: Task, operands: Arrays, pages: int) -> Fold:
+    """Along the longest axis that the first result shares, or else any other but a time."""
+    shapes = task.shapes(operands)
+    if not task.operation.sums:
+        return Fold(shapes)
+    batch, kinds = batch_shape(*operands), task.operation.results
+
+    def sharing(axis: int) -> list[bool]:
+        return [
+            bool(shape and kind and (len(shape) < -axis or shape[axis] == 1))
+            for shape, kind in zip(shapes, kinds, strict=True)
+        ]
+
+    axes = [i - len(batch) - 2 for i, length in enumerate(batch) if length >= _SHORTEST]
+    axis = max(axes, key=lambda i: (sharing(i), batch[i + 2]), default=0)
+    folded, blocks = sharing(axis) if axis else [False] * len(shapes), list(batch)
+    if axis:
+        blocks[axis + 2] = -(-batch[axis + 2] // pages)
+    written = [
+        shape and (*(blocks if fold else batch), *shape[-2:])
+        for shape, fold in zip(shapes, folded, strict=True)
+    ]
+    mask = sum([fold << i for i, fold in enumerate(folded)])
+    return Fold(written, axis if mask else 0, pages, mask)

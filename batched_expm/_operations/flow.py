@@ -1,0 +1,139 @@
+"""What the functions of X = tA share: one fused reverse operation each, and its derivatives."""
+
+from collections.abc import Sequence
+
+from .._arithmetic import Array, Arrays, Shape, batch_shape
+from .base import Operand, Operation, Point, Task, times, total
+
+
+class Flow(Operation):
+    """A function f(tA) of operands (A, t), or f(tA, tM) of operands (A, t, M) that is linear in M.
+
+    In the second case the first result is E, and the last does depend on M.
+    """
+
+    reverse: "Reverse"
+
+    def doubled(self, at: Point, m: Array) -> Array:
+        """M, or the last result's cotangent, for the dual system of `Point.dual`."""
+        return at.twice(m)
+
+    def change_of_gradient(self, of_m: Array) -> Array:
+        """The derivative of the gradient in M, out of that gradient for the dual system."""
+        rows, columns = of_m.shape[-2:]
+        return of_m[..., : rows // 2, columns // 2 :]
+
+    def pull_back(
+        self, at: Point, operands: Arrays, wanted: Sequence[bool], cotangents: Arrays
+    ) -> Arrays:
+        """The wanted gradients at other operands, each in its operand's shape."""
+        mask = sum([want << i for i, want in enumerate(wanted)])
+        return at.run(self.reverse, *operands, *cotangents, k=at.task.k, wanted=mask)
+
+    def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
+        return self.pull_back(at, at.operands, wanted, cotangents)
+
+
+def direction(operand: Array, t: Array | None, change: Array | None, dt: Array | None) -> Array:
+    """The tangent of t times an operand."""
+    return total(times(t, change), None if dt is None else dt * operand)
+
+
+class Reverse(Operation):
+    """(operands, cotangents G) -> the gradients of <G, results> that `Task.wanted` asks for.
+
+    The definition and the kernels give them page by page, and the engine sums those of an operand
+    that pages share as it goes.
+    """
+
+    sums = True
+
+    def __init__(self, forward: Flow) -> None:
+        super().__init__()
+        self.forward, self.name, self.count = (
+            forward,
+            f"{forward.name}_reverse",
+            len(forward.operands),
+        )
+        *others, last = forward.results
+        cotangents = [*(Operand("G", axes, optional=True) for axes in others), Operand("G", last)]
+        self.operands = (*forward.operands, *cotangents)
+        self.results = tuple(operand.axes for operand in forward.operands)
+
+    def shapes(self, task: Task, operands: Arrays) -> list[Shape | None]:
+        return [
+            tuple(x.shape) if x is not None and task.wants(i) else None
+            for i, x in enumerate(operands[: self.count])
+        ]
+
+    def tangent(self, at: Point, tangents: Arrays) -> Arrays:
+        """The gradient is linear in G, and its derivative in the operands is the Hessian."""
+        operands, changes = at.operands[: self.count], tangents[self.count :]
+        wanted = [bool(shape) for shape in at.task.shapes(at.operands)]
+        found = self._hessian(at, wanted, tangents[: self.count])
+        if any(g is not None for g in changes):
+            linear = self.forward.pull_back(at, operands, wanted, changes)
+            found = tuple(map(total, found, linear))
+        return found
+
+    def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
+        """<V, J^H G> = <J V, G>, and the Hessian is symmetric."""
+        of_g: Arrays = (None,) * (len(wanted) - self.count)
+        if any(wanted[self.count :]):
+            task = at.derived(self.forward, k=at.task.k)
+            of_g = Point(at.ops, at.evaluate, task, at.operands[: self.count]).push(cotangents)
+        return *self._hessian(at, wanted[: self.count], cotangents), *of_g
+
+    def _hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
+        """The gradients' derivatives along the operands' tangents.
+
+        For Y = tP, where P is A or M, the gradient in P is conj(t) times that in Y, and the
+        gradient in t is the sum of <P, gradient in Y>. This is the product rule on those.
+        """
+        if not any(wanted) or all(x is None for x in tangents):
+            return (None,) * self.count
+        ops, (a, t, *others), (da, dt, *changes) = at.ops, at.operands[: self.count], tangents
+        factors, moves, batch = (a, *others), (da, *changes), batch_shape(*at.operands)
+        products = [ops.spread(times(t, p), batch) for p in factors]
+        directions = [direction(p, t, dp, dt) for p, dp in zip(factors, moves, strict=True)]
+        cotangents = at.operands[self.count :]
+        moved = self._moved_gradients(at, products, directions)
+        still: Arrays = (None,) * len(factors)
+        if dt is not None or wanted[1]:
+            still = self._gradients(at, products, cotangents)
+        conj_t, found, of_t = None if t is None else ops.conj(t), [], None
+        for p, dp, g, dg in zip(factors, moves, still, moved, strict=True):
+            found.append(total(times(conj_t, dg), None if dt is None else ops.conj(dt) * g))
+            for x, y in ((dp, g), (p, dg)) if wanted[1] else ():
+                of_t = total(of_t, None if x is None or y is None else ops.inner(x, y))
+        return tuple(
+            ops.sum_to(g, x.shape) if want and g is not None else None
+            for g, x, want in zip((found[0], of_t, *found[1:]), at.operands, wanted, strict=False)
+        )
+
+    def _gradients(self, at: Point, products: Sequence[Array], cotangents: Arrays) -> Arrays:
+        """In X and in tM, which is at t = 1."""
+        x, *others = products
+        wanted = [True, False, *[True] * len(others)]
+        of_x, _, *of_others = self.forward.pull_back(at, (x, at.one(), *others), wanted, cotangents)
+        return of_x, *of_others
+
+    def _moved_gradients(
+        self, at: Point, products: Sequence[Array], directions: Arrays | list[Array]
+    ) -> Arrays:
+        """Their derivatives: along dX from the dual system, and along d(tM) by linearity."""
+        flow, n, (x, *others), (dx, *changes) = self.forward, at.n, products, directions
+        *first, last = at.operands[self.count :]
+        of_x, of_others = None, [None] * len(others)
+        if dx is not None:
+            dual, scale = at.dual(x, dx)
+            batch = batch_shape(dual)
+            doubled = [at.ops.spread(flow.doubled(at, m), batch) for m in others]
+            cotangents = (*[g if g is None else at.twice(g) for g in first], flow.doubled(at, last))
+            of_dual, *of_doubled = self._gradients(at, [dual, *doubled], cotangents)
+            of_x = of_dual[..., :n, n:] * scale
+            of_others = [flow.change_of_gradient(g) * scale for g in of_doubled]
+        for change in changes:
+            if change is not None:
+                of_x = total(of_x, self._gradients(at, [x, change], (None, last))[0])
+        return of_x, *of_others

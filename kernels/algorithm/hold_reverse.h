@@ -1,0 +1,94 @@
+// The gradients of <H, E> + <G, Bd>, the twin of `HoldReverse` in batched_expm/_operations/hold.py.
+#pragma once
+
+#include "algorithm/hold.h"
+#include "algorithm/phi_reverse.h"
+
+namespace {
+
+// X stands for X^H and t for conj(t). With psi = psi_1 and D = t G B^H, the gradient in X is V(1),
+// where V(h) = L(hX, H) + h L_psi(hX, D).
+template <class Space>
+struct HoldReverse : Reverse<Space> {
+  BE_TYPES_OF(Space);
+  using Reverse<Space>::core;
+  static constexpr bool present = true;
+  static constexpr int array_b = 2, array_h = 3, array_g = 4;
+
+  Matrix<Space> of_e, d, direction, psi, v;
+  Slope<Space> slope;
+  bool timed = false;
+  Lane h{};
+
+  BE_INLINE HoldReverse(Setup<Space> setup)
+      : Reverse<Space>(setup),
+        of_e(setup),
+        d(setup),
+        direction(setup),
+        psi(setup),
+        v(setup),
+        slope(setup) {}
+
+  template <class Pages>
+  BE_INLINE void run(Pages& pages) {
+    const Space& space = core.space;
+    const int n = space.order(), cells = space.cells();
+    Cell *g = core.taylor.p, *b = core.taylor.q, *product = core.taylor.z;
+    core.begin(pages, Role::adjoint);
+    this->load(pages, array_h, of_e, whole(n));
+    each_window(pages.columns(array_b), n, [&](Window window) BE_LAMBDA {
+      this->load(pages, array_g, g, window), this->load(pages, array_b, b, window);
+      space.adjoint(product, b);
+      scale(product, cells, core.t);
+      space.multiply(d, g, product, n, window.first > 0);
+    });
+
+    // As E = I + X psi, V(h) = H psi + L_psi(hX, hD + hX H).
+    h = scale_by(splat<Lane>(1), -core.squarings);
+    space.multiply(product, core.taylor.power[0], of_e, n);
+    for (int i = 0; i < cells; ++i) direction[i] = h * d[i] + core.step * product[i];
+    psi_and_derivative<Space, Cell>(core, psi, v, direction, 1);
+    space.multiply(v, of_e, psi, n, true);
+    core.start_from(psi);
+    if ((timed = this->wants(pages, array_t))) slope.start();
+    core.square(*this);
+    this->deliver(pages, array_a, v, whole(n));
+    if (!timed && !this->wants(pages, array_b)) return;
+
+    // B gets t psi G, and t gets trace(A E H) + <B, E G>.
+    Number of_t = timed ? slope.trace_with(of_e) : Number{};
+    const Cell* e = timed ? core.join() : core.taylor.x.cell;
+    each_window(pages.columns(array_b), n, [&](Window window) BE_LAMBDA {
+      if (timed) {
+        pages.load(array_g, g, window), pages.load(array_b, b, window);
+        space.multiply(product, e, g, n);
+        of_t = of_t + space.inner(b, product);
+      }
+      window.width = window.count < n && window.count > 0 ? window.count : n;
+      pages.load(array_g, g, window);
+      space.multiply(product, psi, g, window.width);
+      this->deliver(pages, array_b, product, window);
+    });
+    if (timed) this->deliver_time(pages, of_t);
+  }
+
+  // V(2h) = (E V + V E + h psi D psi) / 2, and psi(2h) = (psi + E psi) / 2.
+  BE_INLINE void twice(Cell* e, Mask active) {
+    const Space& space = core.space;
+    const int n = space.order(), cells = space.cells();
+    Cell *sum = core.taylor.z, *left = core.taylor.p, *moved = core.taylor.q;
+    if (timed) slope.twice(e, active);
+    space.multiply(left, psi, d, n);
+    scale(left, cells, h);
+    space.multiply(sum, left, psi, n);
+    product_rule<Space, Cell>(space, sum, true, e, v, e, v);
+    space.multiply(moved, e, psi, n);
+    for (int i = 0; i < cells; ++i) {
+      v[i] = select(active, Real(0.5) * sum[i], v[i]);
+      psi[i] = select(active, Real(0.5) * (psi[i] + moved[i]), psi[i]);
+    }
+    h = h + h;
+  }
+};
+
+}  // namespace

@@ -1,0 +1,88 @@
+// The gradients of <G, phi_k(X)>, the twin of `PhiReverse` in batched_expm/_operations/phi.py.
+#pragma once
+
+#include "algorithm/expm_reverse.h"
+#include "algorithm/phi.h"
+
+namespace {
+
+// y = psi_k(X), and dy its derivative along d: `Series::sum` under the product rule. It uses up the
+// matrices of the polynomial.
+template <class Space, class Cell = typename Space::Cell>
+BE_INLINE void psi_and_derivative(Exponential<Space>& core, Cell* y, Cell* dy, const Cell* d,
+                                  int k) {
+  using Real = typename Space::Real;
+  const Space& space = core.space;
+  const Cell *unit = core.taylor.power[0], *square = core.taylor.power[1],
+             *cube = core.taylor.power[2];
+  Cell *of_square = core.taylor.p, *of_cube = core.taylor.q, *tail = core.taylor.z,
+       *change = core.taylor.x;
+  product_rule(space, of_square, false, unit, d, unit, d);
+  product_rule(space, of_cube, false, square, of_square, unit, d);
+  clear(tail, space.cells()), clear(change, space.cells());
+  for (int top = int(core.recipe.series_degree) / 3, block = top; block >= 0; --block) {
+    if (block < top) {
+      space.multiply(tail, cube, y, space.order());
+      product_rule(space, change, false, cube, of_cube, y, dy);
+    }
+    const Real j = Real(k + 3 * block), first = 1 / (j + 1);
+    const auto w1 = first * core.step, w2 = (1 / (j + 2)) * core.step,
+               w3 = (1 / (j + 3)) * core.step;
+    // Until the last block, dy carries the step that its product with the cube needs.
+    const auto outer = block > 0 ? w1 : core.number(splat<typename Space::Lane>(first));
+    BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
+      y[i] = w1 * (unit[i] + w2 * (square[i] + w3 * tail[i]));
+      dy[i] = outer * (d[i] + w2 * (of_square[i] + w3 * change[i]));
+    }
+    add_identity(space, y, splat<typename Space::Lane>(1));
+  }
+}
+
+// The gradient in X is W / k!, where W is the derivative of psi_k at X^H along G.
+template <class Space>
+struct PhiReverse : Reverse<Space> {
+  BE_TYPES_OF(Space);
+  using Reverse<Space>::core;
+  static constexpr bool present = true;
+  static constexpr int array_g = 2, largest_fixed = 0;
+  static constexpr int arena_matrices(int k) { return k; }
+
+  Matrix<Space> g, w;
+  Psis<Space> psi;
+
+  BE_INLINE PhiReverse(Setup<Space> setup)
+      : Reverse<Space>(setup), g(setup), w(setup), psi(setup) {}
+
+  template <class Pages>
+  BE_INLINE void run(Pages& pages) {
+    const int cells = core.space.cells();
+    core.begin(pages, Role::adjoint);
+    this->load(pages, array_g, g, whole(core.space.order()));
+    scale<Cell>(g, cells, power_of_two(splat<Lane>(-core.recipe.phi_lowered)));
+    psi_and_derivative<Space, Cell>(core, psi[psi.k], w, g, psi.k);
+    psi.lower(splat<Lane>(1));
+    core.start_from(psi[1]);
+    core.square(*this);
+    unscale_phi<Space>(core, w);
+    this->deliver_both(pages, w);
+  }
+
+  // 2^(k+1) W(2X) = E W + W E + the sum over 0 < j <= k of C(k+1, j) psi_j G psi_(k+1-j) / (k+1).
+  BE_INLINE void twice(Cell* e, Mask active) {
+    const Space& space = core.space;
+    const int k = psi.k, cells = space.cells();
+    Cell *sum = core.taylor.z, *left = core.taylor.p;
+    double weight = scale_by(1.0, double(-k - 1));
+    for (int i = 0; i < cells; ++i) left[i] = Real(weight) * w[i];
+    product_rule(space, sum, false, e, left, e, left);
+    for (int j = 1; j <= k; weight = weight * (k + 1 - j) / (j + 1), ++j) {
+      space.multiply(left, psi[j], g, space.order());
+      scale(left, cells, Real(weight));
+      space.multiply(sum, left, psi[k + 1 - j], space.order(), true);
+    }
+    for (int i = 0; i < cells; ++i) w[i] = select(active, sum[i], w[i]);
+    psi.twice(e, active);
+  }
+};
+
+}  // namespace
