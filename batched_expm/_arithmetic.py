@@ -218,6 +218,8 @@ class Arithmetic:
 
     def sum_to(self, x: Array, shape: Shape) -> Array:
         """Sum x over the axes along which a stack of this shape is broadcast to it."""
+        if x.shape == shape:
+            return x
         lead = x.ndim - len(shape)
         axes = [i for i, size in enumerate(x.shape) if i < lead or shape[i - lead] == 1 != size]
         return self.xp.reshape(self.xp.sum(x, axis=tuple(axes)), tuple(shape)) if axes else x

@@ -35,7 +35,7 @@ def kernel_calls(monkeypatch):
 def test_the_kernel_runs_on_the_callers_memory(kernel_calls, convert, t):
     a = convert(matrices.stack(50, 3)).mT
     result = be.expm(a, t)
-    (*_, read, _, written), done = kernel_calls[-1]
+    (_, _, _, read, _, written), done = kernel_calls[-1]
     assert done
     for view, x in (read, a), (written, result):
         assert view is x if convert is np.array else view[0] == x.data_ptr()

@@ -83,7 +83,6 @@ DISGUISES = {
     "negative": lambda x: (x * 1j).conj().imag,
     "lazily zero": lambda x: torch._efficientzerotensor((3, *x.shape), dtype=x.dtype)[1],
     "functional": lambda x: torch._to_functional_tensor(torch.stack([x, x])[1]),
-    "leaf": torch.nn.Parameter,
     "meta": lambda x: x.to("meta"),
     "sparse": torch.Tensor.to_sparse,
     "subclass": lambda x: x.as_subclass(type("Own", (torch.Tensor,), {})),
@@ -101,11 +100,13 @@ def test_other_tensors_do_not(disguise, place):
     assert shortcut(Task(OPERATIONS["frechet"]), *arguments) is None
 
 
-def test_parameters_take_them_only_without_gradients():
-    a = torch.nn.Parameter(torch.eye(2))
+@pytest.mark.parametrize("place", range(3))
+def test_a_parameter_gets_its_gradient_unless_that_is_switched_off(place):
+    arguments = [torch.eye(2), torch.tensor(0.5), torch.ones(2, 1)]
+    arguments[place] = torch.nn.Parameter(arguments[place])
+    assert shortcut(Task(OPERATIONS["hold"]), *arguments)[1].requires_grad
     with torch.no_grad():
-        assert shortcut(Task(OPERATIONS["expm"]), a, None, None)
-    assert shortcut(Task(OPERATIONS["expm"]), a, None, None) is None
+        assert not shortcut(Task(OPERATIONS["hold"]), *arguments)[1].requires_grad
 
 
 def test_freed_storage_is_not_read():

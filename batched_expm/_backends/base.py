@@ -99,7 +99,12 @@ class Backend(Arithmetic):
         if not task.operation.sums:
             return results
         pairs = zip(results, task.shapes(operands), strict=True)
-        return tuple([shape and self.own(self.sum_to(x, shape)) for x, shape in pairs])
+        return tuple(
+            [
+                x if not shape or x.shape == shape else self.own(self.sum_to(x, shape))
+                for x, shape in pairs
+            ]
+        )
 
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         """The results, or why no kernel takes the task."""

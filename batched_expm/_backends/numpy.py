@@ -12,15 +12,11 @@ from .base import Backend
 from .shortcut import General, Shortcut, through_the_kernel
 
 _SHORT = 64  # entries, up to which a page is best reduced across the stack
-_MEMORY = cpu.Memory(
-    view=np.asarray,
-    allocate=lambda like, shape: np.empty(shape, like.dtype),
-    threads=lambda: cpu.ALL_THREADS,
-)
+_MEMORY = cpu.Memory(lambda like, shape: np.empty(shape, like.dtype))
 
 
 def _signature(x: Any) -> Hashable:
-    return (x.shape, x.dtype) if type(x) is np.ndarray else None
+    return (x.shape, x.dtype) if type(x) is np.ndarray else type(x)
 
 
 class NumpyBackend(Backend):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arithmetic import Array, Arrays
+from .._arithmetic import Arrays
 from .._engines import cpu
 from .._operations.base import Task
 
@@ -17,48 +17,49 @@ General = Callable[[Task, Arrays], Arrays]
 # Gives None for the calls that it leaves to the general way.
 Shortcut = Callable[[Task, Arrays], Arrays | None]
 
-_REMEMBERED = 1024
 _SCALARS = (float, int, np.float64)
 
 
 def through_the_kernel(
-    memory: cpu.Memory, signature: Callable[[Any], Hashable], check: Callable[..., Any]
+    memory: cpu.Memory,
+    signature: Callable[[Any], Hashable],
+    check: Callable[..., Any],
+    record: Callable[[Task, Arrays], Arrays | None] | None = None,
 ) -> Shortcut:
-    """`signature` gives a plain array's shape and dtype, and None for anything else.
+    """`signature` gives a plain array's shape and dtype, and the type of anything else.
 
-    `check(operands, arguments)` is `_inputs.gather`.
+    `check(operands, arguments)` is `_inputs.gather`. `record(task, operands)` gives the results if
+    a derivative must be recorded with them.
     """
-    calls: dict[Any, tuple[cpu.Call, str] | None] = {}
+    calls: dict[Any, tuple[cpu.Call, str, int | None] | None] = {}
 
-    def learn(task: Task, arguments: Arrays) -> tuple[cpu.Call, str] | None:
+    def learn(task: Task, arguments: Arrays) -> tuple[cpu.Call, str, int | None] | None:
+        """The call, the dtype, and the place of a time that is given."""
         arrays = [x for x in arguments if x is not None and type(x) not in _SCALARS]
-        if task.method is not None or task.engine == "portable" or not all(map(signature, arrays)):
+        plain = all(signature(x) is not type(x) for x in arrays)
+        if task.method is not None or task.engine == "portable" or not plain or not arrays:
             return None
         backend, operands, _ = check(task.operation.operands, arguments)
-        like, sizes = operands[0], task.operation.sizes(operands)
-        if sizes["n"] > cpu.ALWAYS_FASTER or any(
-            x.dtype != like.dtype or 0 in x.shape for x in arrays
-        ):
+        like, dtype = operands[0], backend.dtype_name(operands[0])
+        if any(x.dtype != like.dtype or 0 in x.shape for x in arrays):
             return None
-        dtype = backend.dtype_name(like)
         call = cpu.prepare(task, operands, dtype)
-        return None if isinstance(call, str) else (call, dtype)
+        if isinstance(call, str) or task.operation.order(operands) > cpu.ALWAYS_FASTER:
+            return None
+        pairs = enumerate(zip(task.operation.operands, arguments, strict=True))
+        return call, dtype, next((i for i, (p, x) in pairs if not p.axes and x is not None), None)
 
     def run(task: Task, arguments: Arrays) -> Arrays | None:
-        key = (task, *[signature(x) or type(x) for x in arguments])
+        key = (task, *map(signature, arguments))
         if (known := calls.get(key)) is None and key not in calls:
-            if len(calls) >= _REMEMBERED:
-                calls.clear()
-            known = calls[key] = learn(task, arguments)
-        if not known:
+            known = cpu.remember(calls, key, learn(task, arguments))
+        if known is None:
             return None
-        call, dtype = known
-        views: list[Array] = []
-        for x, operand in zip(arguments, task.operation.operands, strict=True):
-            if type(x) in _SCALARS:
-                views.append(np.array(x, dtype, ndmin=2))
-            elif x is not None:
-                views.append(memory.view(x if operand.axes else x[..., None, None]))
-        return call(memory, arguments[0], views)
+        call, dtype, time = known
+        if time is not None:
+            t = arguments[time]
+            t = np.array(t, dtype, ndmin=2) if type(t) in _SCALARS else t[..., None, None]
+            arguments = (*arguments[:time], t, *arguments[time + 1 :])
+        return (record and record(task, arguments)) or call.run(memory, arguments)
 
     return run

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable
 from importlib import import_module
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from .._arithmetic import Array, Arrays, Shape, batch_shape
 from .._operations.base import Task
@@ -22,7 +22,10 @@ except ImportError as error:
 # The builds that this processor runs, narrowest first, and the operations that they have.
 BUILDS: tuple[str, ...] = extension.builds() if extension else ()
 _OPERATIONS: tuple[str, ...] = extension.operations() if extension else ()
-ALL_THREADS = 2**20
+Value = TypeVar("Value")
+_ALL_THREADS = 2**20
+_REMEMBERED = 1024
+_prepared: dict[Any, "Call"] = {}
 _LARGEST = 1024
 # Up to each order, the pages whose gradients one thread sums: a share of the work worth taking.
 _BLOCKS = ((4, 256), (15, 128), (48, 32), (_LARGEST, 8))
@@ -44,10 +47,10 @@ build = _chosen_build()
 class Memory(NamedTuple):
     """How the kernel reaches one library's arrays, without a copy."""
 
-    # Gives what the extension reads: a buffer, or an address, a shape and strides in numbers.
-    view: Callable[[Array], Any]
     allocate: Callable[[Array, Shape], Array]
-    threads: Callable[[], int]
+    # For arrays that are no buffers: gives an address, a shape and strides in numbers.
+    view: Callable[[Array], Any] | None = None
+    threads: Callable[[], int] | None = None
 
 
 class Call(NamedTuple):
@@ -56,12 +59,22 @@ class Call(NamedTuple):
     settings: bytes  # `Settings` in kernels/cpu/launch.h
     shapes: list[Shape | None]
 
-    def __call__(self, memory: Memory, like: Array, views: list[Any]) -> Arrays | None:
+    def run(self, memory: Memory, operands: Arrays) -> Arrays | None:
         """The results, or None if the extension cannot read the operands where they lie."""
-        results = [shape and memory.allocate(like, shape) for shape in self.shapes]
-        views += [memory.view(x) for x in results if x is not None]
-        done = extension.run(self.settings, build, memory.threads(), *views)
-        return tuple(results) if done else None
+        allocate, view, threads = memory
+        results: Arrays = ()
+        for shape in self.shapes:
+            results += (shape and allocate(operands[0], shape),)
+        arrays = map(view, operands + results) if view else operands + results
+        done = extension.run(self.settings, build, threads() if threads else _ALL_THREADS, *arrays)
+        return results if done else None
+
+
+def remember(memo: dict[Any, Value], key: Any, value: Value) -> Value:
+    if len(memo) >= _REMEMBERED:
+        memo.clear()
+    memo[key] = value
+    return value
 
 
 def _blas_is_faster(n: int, operands: Arrays) -> bool:
@@ -75,7 +88,7 @@ def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
     """The call for operands that are not empty, or why the kernel does not take them."""
     if extension is None:
         return MISSING
-    name, n = task.operation.name, task.operation.sizes(operands)["n"]
+    name, n = task.operation.name, task.operation.order(operands)
     if name not in _OPERATIONS:
         return f"the CPU kernel does not compute {name}"
     if n > _LARGEST:
@@ -91,8 +104,10 @@ def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
 
 def run(task: Task, memory: Memory, operands: Arrays, dtype: str) -> Arrays | str:
     """The results, or why the kernel does not take the task."""
-    call = prepare(task, operands, dtype)
-    if isinstance(call, str):
-        return call
-    found = call(memory, operands[0], [memory.view(x) for x in operands if x is not None])
+    key = (task, dtype, *[x if x is None else x.shape for x in operands])
+    if (call := _prepared.get(key)) is None:
+        if isinstance(prepared := prepare(task, operands, dtype), str):
+            return prepared
+        call = remember(_prepared, key, prepared)
+    found = call.run(memory, operands)
     return found or "the CPU kernel cannot read these arrays in place"

@@ -4,6 +4,7 @@ It sums blocks of consecutive pages along one axis, each block in a fixed order,
 of partial sums that is smaller by that factor. So the result does not depend on the threads.
 """
 
+from math import prod
 from typing import NamedTuple
 
 from .._arithmetic import Arrays, Shape, batch_shape
@@ -40,6 +41,10 @@ def plan_fold(task: Task, operands: Arrays, pages: int) -> Fold:
     written = [
         shape and (*(blocks if fold else batch), *shape[-2:])
         for shape, fold in zip(shapes, folded, strict=True)
+    ]
+    # Where no sum remains, the kernel writes the result itself.
+    written = [
+        x if x and y and prod(x) == prod(y) else y for x, y in zip(shapes, written, strict=True)
     ]
     mask = sum([fold << i for i, fold in enumerate(folded)])
     return Fold(written, axis if mask else 0, pages, mask)

@@ -53,25 +53,23 @@ class Operation:
     def __repr__(self) -> str:
         return self.name
 
-    def __hash__(self) -> int:
-        return hash(self.name)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Each operation is one object, also after a trip to another process."""
+        return _named, (self.name,)
 
-    def __eq__(self, other: object) -> bool:
-        """By name, so that an operation is the same one after a trip to another process."""
-        return isinstance(other, Operation) and self.name == other.name
+    def order(self, operands: Arrays) -> Any:
+        """n."""
+        return operands[0].shape[-1]
 
-    def sizes(self, operands: Arrays) -> dict[str, int]:
-        """The length that each axis letter stands for."""
-        return {
+    def shapes(self, task: "Task", operands: Arrays) -> list[Shape | None]:
+        """The whole shape of each result."""
+        sizes = {
             letter: size
             for operand, x in zip(self.operands, operands, strict=True)
             if x is not None
             for letter, size in zip(operand.axes[::-1], x.shape[::-1], strict=False)
         }
-
-    def shapes(self, task: "Task", operands: Arrays) -> list[Shape | None]:
-        """The whole shape of each result."""
-        batch, sizes = batch_shape(*operands), self.sizes(operands)
+        batch = batch_shape(*operands)
         return [(*batch, sizes[axes[0]], sizes[axes[1]]) for axes in self.results]
 
     def recipe(self, task: "Task", precision: Precision, n: int) -> Recipe:
@@ -109,6 +107,12 @@ class Operation:
     ) -> Sequence[Array | None]:
         """The wanted operands' gradients from the results' cotangents, summed or page by page."""
         raise NotImplementedError
+
+
+def _named(name: str) -> Operation:
+    from . import OPERATIONS
+
+    return OPERATIONS[name]
 
 
 @dataclass(frozen=True)
@@ -154,7 +158,7 @@ class Point:
 
     def __init__(self, ops: Arithmetic, evaluate: Evaluator, task: Task, operands: Arrays) -> None:
         self.ops, self.evaluate, self.task, self.operands = ops, evaluate, task, operands
-        self.n = task.operation.sizes(operands)["n"]
+        self.n = task.operation.order(operands)
 
     def derived(self, operation: Operation, **options: Any) -> Task:
         """Whatever the method, the function is the same, and the default method differentiates it.

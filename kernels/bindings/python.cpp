@@ -60,18 +60,21 @@ PyObject* refuse(const char* why) {
   return nullptr;
 }
 
-// run(settings, build, threads, *arrays): whether the arrays could be read.
+// run(settings, build, threads, *arrays): whether the arrays, less each None, could be read.
 PyObject* run(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   char* bytes;
   Py_ssize_t length;
-  if (count < 3) return refuse(stale_kernel);
+  if (count < 3 || count > 3 + array_slots) return refuse(stale_kernel);
   if (PyBytes_AsStringAndSize(arguments[0], &bytes, &length)) return nullptr;
   const Machine machine{PyLong_AsLong(arguments[1]), PyLong_AsLong(arguments[2])};
+  PyObject* given[array_slots];
+  const auto is_there = [](PyObject* x) { return x != Py_None; };
+  count = std::copy_if(arguments + 3, arguments + count, given, is_there) - given;
   Settings settings;
-  if (const char* fault = settings.read(bytes, length, machine, count - 3)) return refuse(fault);
+  if (const char* fault = settings.read(bytes, length, machine, count)) return refuse(fault);
   Arrays arrays;
-  for (int slot = 0, next = 3; slot < array_slots; ++slot)
-    if (settings.has(slot) && !arrays.take(arguments[next++], slot, settings))
+  for (int slot = 0, next = 0; slot < array_slots; ++slot)
+    if (settings.has(slot) && !arrays.take(given[next++], slot, settings))
       return PyErr_Occurred() ? nullptr : PyBool_FromLong(false);
   Launch launch(settings, machine, arrays.stacks);
   int threads = launch.useful_threads();

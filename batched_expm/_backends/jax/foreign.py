@@ -70,7 +70,7 @@ def _cuda_call(task: Task, operands: Arrays, spread: bool) -> cpu.Call | str:
     if cpu.extension is None:
         cause, remedy = "JAX reaches the CUDA kernel through our extension", cpu.MISSING
         return cuda.excuse(task, cuda.Unavailable(cause, remedy))
-    n = task.operation.sizes(operands)["n"]
+    n = task.operation.order(operands)
     for ordinal in _ordinals():
         kernel = cuda.prepare(task, n, operands[0].dtype.name, ordinal, NUMPY.compute)
         if isinstance(kernel, str):

@@ -3,17 +3,19 @@
 A custom operator has no forward mode. An `autograd.Function` around it has.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch.autograd import forward_ad
 
 from ..._arithmetic import Array, Arrays
 from ..._operations.base import Operation, Point, Task
+from ..shortcut import General, Shortcut, through_the_kernel
 from . import operators
-from .backend import TorchBackend
+from .backend import MEMORY, TorchBackend
 from .probes import has_derivative, is_plain, is_traced
 
 
@@ -105,7 +107,27 @@ for (_operation, _), _operator in operators.OPERATORS.items():
     _operator.register_autograd(_Eager.backward, setup_context=partial(_set_up, _operation))
 
 
+def _signature(x: Any) -> Hashable:
+    if x is not None and is_plain(x) and x.is_cpu and not (x.is_conj() or x.is_neg()):
+        return x.shape, x.dtype
+    return type(x)
+
+
+def _record(task: Task, operands: Arrays) -> Arrays | None:
+    for x in operands:
+        if isinstance(x, torch.Tensor) and has_derivative(x):
+            return _eager(
+                *[torch.from_numpy(y) if type(y) is np.ndarray else y for y in operands], task
+            )
+    return None
+
+
 class AutogradBackend(TorchBackend):
+    @staticmethod
+    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
+        run = through_the_kernel(MEMORY, _signature, check, _record)
+        return lambda task, arguments: None if is_traced() else run(task, arguments)
+
     def lowers_float32(self, like: Array) -> bool:
         if torch.compiler.is_dynamo_compiling():
             from . import dynamo  # noqa: F401

@@ -1,6 +1,6 @@
 """PyTorch: conversions, chunks and the way into the kernels."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,27 +12,22 @@ from ..._operations.base import Task
 from ..base import Backend
 from ..chunks import even_share
 from ..numpy import NUMPY
-from ..shortcut import General, Shortcut, through_the_kernel
 from .arithmetic import TorchArithmetic
-from .probes import has_derivative, is_plain, is_traced
+from .probes import is_plain, is_traced
 
 _SORTED_PAGES = 2**20  # beyond this, the sort alone would outgrow the scratch allowed
 
 
-def _view(x: Array) -> tuple[int, Any, Any]:
+def _view(x: Array) -> Any:
     """A NumPy view would be slower, and would fix the size of the storage for good."""
-    address = x.data_ptr()
-    freed = address == x.storage_offset() * x.itemsize
-    return 0 if freed else address, x.shape, x.stride()
+    if not isinstance(x, torch.Tensor):
+        return x
+    address, offset = x.data_ptr(), x.storage_offset()
+    # A tensor whose storage has been freed lies at its bare offset.
+    return 0 if offset and address == offset * x.itemsize else address, x.shape, x.stride()
 
 
-_MEMORY = cpu.Memory(_view, lambda like, shape: like.new_empty(*shape), torch.get_num_threads)
-
-
-def _signature(x: Any) -> Hashable:
-    if is_plain(x) and x.is_cpu and not (x.is_conj() or x.is_neg() or has_derivative(x)):
-        return x.shape, x.dtype
-    return None
+MEMORY = cpu.Memory(lambda like, shape: like.new_empty(*shape), _view, torch.get_num_threads)
 
 
 def cuda_ordinal(device: torch.device) -> int | str:
@@ -68,7 +63,10 @@ class TorchBackend(TorchArithmetic, Backend):
             raise TypeError(f"{name} is a sparse or nested tensor; pass a dense one (.to_dense())")
         if isinstance(x, torch.masked.MaskedTensor):
             raise TypeError(f"{name} is a masked tensor; fill the masked entries with .to_tensor()")
-        return str(x.dtype)[len("torch.") :], False
+        return self.dtype_name(x), False
+
+    def dtype_name(self, x: Array) -> str:
+        return str(x.dtype)[len("torch.") :]
 
     def describe_plain(self, name: str, x: Array) -> tuple[Array, str]:
         if not torch.compiler.is_dynamo_compiling():
@@ -98,18 +96,13 @@ class TorchBackend(TorchArithmetic, Backend):
     def own(self, x: Array) -> Array:
         return x.contiguous().detach()  # autograd forbids writing to a Function's views
 
-    @staticmethod
-    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
-        run = through_the_kernel(_MEMORY, _signature, check)
-        return lambda task, arguments: None if is_traced() else run(task, arguments)
-
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         ordinal, dtype = cuda_ordinal(self.device), self.dtype_name(operands[0])
-        if isinstance(ordinal, str) and self.device.type != "cpu":
+        if isinstance(ordinal, str) and not operands[0].is_cpu:
             return ordinal
         resolved = tuple([x if x is None else x.resolve_conj().resolve_neg() for x in operands])
         if isinstance(ordinal, str):
-            return cpu.run(task, _MEMORY, resolved, dtype)
+            return cpu.run(task, MEMORY, resolved, dtype)
         place = cuda.Place(ordinal, cuda_stream(self.device), _device_view, self.allocate)
         return cuda.run(task, place, resolved, dtype, NUMPY.compute)
 
@@ -118,7 +111,7 @@ class TorchBackend(TorchArithmetic, Backend):
         ordinal = cuda_ordinal(self.device)
         if isinstance(ordinal, str) or task.engine == "portable" or task.method is not None:
             return False
-        n, dtype = int(task.operation.sizes(operands)["n"]), self.dtype_name(operands[0])
+        n, dtype = int(task.operation.order(operands)), self.dtype_name(operands[0])
         return n > 0 and not isinstance(cuda.prepare(task, n, dtype, ordinal, NUMPY.compute), str)
 
     def map_pages(

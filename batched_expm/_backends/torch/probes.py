@@ -1,8 +1,10 @@
 """PyTorch: what a tensor or the present mode hides. Some probes have no public form."""
 
 import torch
+from torch import _is_functional_tensor
 from torch._C import (
     _are_functorch_transforms_active,
+    _has_storage,
     _is_torch_function_mode_enabled,
     _is_tracing,
     _len_torch_dispatch_stack,
@@ -13,14 +15,15 @@ from torch.compiler import is_compiling
 
 from ..._arithmetic import Array
 
+_PLAIN = (torch.Tensor, torch.nn.Parameter)
+
 
 def is_plain(x: Array) -> bool:
     """Whether a tensor is just its data: no tracer, subclass or `torch.func` wrapper."""
     return (
-        type(x) in (torch.Tensor, torch.nn.Parameter)
-        and torch._C._has_storage(x)
-        and not x.is_nested
-        and not (x.is_meta or x._is_zerotensor() or torch._is_functional_tensor(x))
+        type(x) in _PLAIN
+        and _has_storage(x)
+        and not (x.is_nested or x.is_meta or x._is_zerotensor() or _is_functional_tensor(x))
     )
 
 

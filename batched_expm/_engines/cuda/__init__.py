@@ -84,7 +84,7 @@ def prepare(task: Task, n: int, dtype: str, ordinal: int, host: OnHost) -> Kerne
 
 def run(task: Task, place: Place, operands: Arrays, dtype: str, host: OnHost) -> Arrays | str:
     """The results of one launch, or why the kernel does not take the task."""
-    kernel = prepare(task, task.operation.sizes(operands)["n"], dtype, place.ordinal, host)
+    kernel = prepare(task, task.operation.order(operands), dtype, place.ordinal, host)
     if isinstance(kernel, str):
         return kernel
     fold = fold_for(task, kernel.variant, operands)
