@@ -4,8 +4,15 @@ from ._exponential import expm, expm1, phi, plan
 from ._methods.johnson import Johnson
 from ._methods.kallstrom import Kallstrom
 from ._methods.sastre import Sastre
-from ._sampling import cont2discrete, discretize, discretize_noise
+from ._sampling import (
+    cont2discrete,
+    discretize,
+    discretize_diffusion,
+    discretize_noise,
+    stationary_covariance,
+)
 from ._sensitivity import expm_cond, expm_frechet
+from ._simulation import propagate, simulate
 
 __all__ = [
     "Johnson",
@@ -13,6 +20,7 @@ __all__ = [
     "Sastre",
     "cont2discrete",
     "discretize",
+    "discretize_diffusion",
     "discretize_noise",
     "expm",
     "expm1",
@@ -20,4 +28,7 @@ __all__ = [
     "expm_frechet",
     "phi",
     "plan",
+    "propagate",
+    "simulate",
+    "stationary_covariance",
 ]

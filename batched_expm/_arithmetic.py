@@ -142,6 +142,14 @@ class Arithmetic:
             state = step(*state)
         return state
 
+    def until(self, most: int, step: Step, state: Arrays) -> Arrays:
+        """Apply `state = step(*state)` while the mask `state[0]` has a page, or `most` times."""
+        for _ in range(most):
+            state = step(*state)
+            if not self.xp.any(state[0]):
+                break
+        return state
+
     def rewind(self, times: Any, step: Step, state: Arrays, back: Step, carried: Arrays) -> Arrays:
         """`carried = back(state, *carried)` for the state before each of so many steps, last first.
 

@@ -131,16 +131,21 @@ def _check_shapes(values: list[_Value]) -> None:
         sizes.update(pairs)
 
 
+def _why_no_broadcast(values: list[_Value]) -> str:
+    shapes = ", ".join([f"{value.name} {value.shape}" for value in values])
+    rule = "A matrix's batch axes are all but its last two, and a time has batch axes only"
+    if any(value.operand.steady for value in values):
+        timed = ", ".join([value.name for value in values if not value.operand.steady])
+        rule += f". The last batch axis of {timed} is time, which the others lack"
+    return f"the batch axes do not broadcast: got shapes {shapes}. {rule}"
+
+
 def _check_broadcast(values: list[_Value], stacks: list[Array]) -> None:
     batch = batch_shape(*stacks)
     for stack in stacks:
         for size, common in zip(stack.shape[:-2][::-1], batch[::-1], strict=False):
             if size != 1 and size != common:
-                shapes = ", ".join([f"{value.name} {value.shape}" for value in values])
-                raise ValueError(
-                    f"the batch axes do not broadcast: got shapes {shapes}. A matrix's batch "
-                    "axes are all but its last two, and a time has batch axes only"
-                )
+                raise ValueError(_why_no_broadcast(values))
 
 
 def _as_pages(value: _Value, backend: Backend, dtype: str) -> Array:
@@ -150,7 +155,9 @@ def _as_pages(value: _Value, backend: Backend, dtype: str) -> Array:
             f"{value.name} must be real, got dtype {value.dtype}; expm takes a complex t"
         )
     stack = backend.convert(value.data, dtype)
-    return stack if operand.axes else stack[..., None, None]
+    if len(operand.axes) < 2:
+        stack = stack[..., None, :] if operand.axes else stack[..., None, None]
+    return stack[..., None, :, :] if operand.steady else stack
 
 
 def gather(operands: tuple[Operand, ...], arguments: Arrays) -> Inputs:

@@ -15,9 +15,11 @@ from ._inputs import evaluate, gather
 from ._methods import Method
 from ._methods.settings import check_real
 from ._operations.base import Operand
+from ._operations.diffusion import DIFFUSION
 from ._operations.expm import EXPM
 from ._operations.hold import HOLD
 from ._operations.noise import NOISE
+from ._operations.stationary import STATIONARY
 from ._options import checked_task
 
 # The weight that each named bilinear transform gives to the end of a step.
@@ -35,6 +37,12 @@ class SampledInput(NamedTuple):
 class SampledNoise(NamedTuple):
     Ad: Array
     Qd: Array
+
+
+@result_type
+class SampledDiffusion(NamedTuple):
+    Ad: Array
+    Gd: Array
 
 
 def discretize(
@@ -101,6 +109,61 @@ def discretize_noise(
     """
     task = checked_task(NOISE, "auto", tol, engine)
     return SampledNoise(*evaluate(task, A, dt, Q))
+
+
+def discretize_diffusion(
+    A: Array, G: Array, dt: Array, *, tol: float | None = None, engine: str = "auto"
+) -> SampledDiffusion:
+    """Sample dx = Ax dt + G dW, so that x[k+1] = Ad x[k] + Gd z[k] for standard normal z.
+
+    Parameters
+    ----------
+    G : array_like, shape (..., n, r)
+    dt : scalar or array_like
+        Real. Zero gives a Gd of zeros, and a negative one a page of NaN.
+    A, tol, engine
+        As in `discretize`.
+
+    Returns
+    -------
+    Ad, Gd : arrays, shape (..., n, n)
+        Gd is lower triangular with a real diagonal >= 0, and Gd Gd^H is the Qd of Q = G G^H. It is
+        found without forming Qd, which may be singular or too ill-conditioned for Cholesky.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.discretize_diffusion([[0, 1], [0, 0]], [[0], [1]], 3).Gd.round(3)
+    array([[3.   , 0.   ],
+           [1.5  , 0.866]])
+    """
+    return SampledDiffusion(*evaluate(checked_task(DIFFUSION, "auto", tol, engine), A, dt, G))
+
+
+def stationary_covariance(
+    A: Array, Q: Array, *, tol: float | None = None, engine: str = "auto"
+) -> Array:
+    """The covariance on which x' = Ax + w settles: the P with AP + PA^H + Q = 0.
+
+    Parameters
+    ----------
+    A : array_like, shape (..., n, n)
+        A page whose exponential does not decay, as far as its precision can tell, gives NaN.
+    Q, tol, engine
+        As in `discretize_noise`.
+
+    Returns
+    -------
+    array, shape (..., n, n)
+        Exactly Hermitian.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.stationary_covariance([[[-2]], [[0]]], [[1]]).round(12).tolist()
+    [[[0.25]], [[nan]]]
+    """
+    return evaluate(checked_task(STATIONARY, "auto", tol, engine), A, Q)[0]
 
 
 def _bilinear(

@@ -27,9 +27,11 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-tree-vectorize)
-if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # these passes copy loops, which slows the code and the build
-  add_compile_options(-fno-unswitch-loops -fno-split-loops -fno-split-paths -fno-loop-unroll-and-jam
-                      -fno-predictive-commoning)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # copies of loops and functions slow both code and build
+  add_compile_options(
+    -fno-unswitch-loops -fno-split-loops -fno-split-paths -fno-loop-unroll-and-jam
+    -fno-predictive-commoning -fno-ipa-cp-clone --param=max-inline-insns-single=40
+    --param=max-inline-insns-auto=15 --param=early-inlining-insns=6)
 endif()
 
 set(builds baseline)

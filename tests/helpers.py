@@ -53,7 +53,7 @@ KERNEL_TASKS = {
 def layout_orders(task, dtype):
     """The least and the largest order of each size of a CUDA team."""
     variants = [x for n in range(1, 65) if not isinstance(x := variant_for(task, dtype, n), str)]
-    teams = [list(team) for _, team in groupby(variants, lambda x: x.side)]
+    teams = [list(team) for _, team in groupby(variants, lambda x: x.team)]
     return [(team[0].n, team[-1].n) for team in teams]
 
 

@@ -20,8 +20,11 @@ I2, ONE = np.eye(2), np.ones((2, 1))
 
 
 def test_public_names():
-    names = "Johnson Kallstrom Sastre cont2discrete discretize discretize_noise expm expm1"
-    expected = [*names.split(), "expm_cond", "expm_frechet", "phi", "plan"]
+    names = (
+        "Johnson Kallstrom Sastre cont2discrete discretize discretize_diffusion discretize_noise"
+    )
+    names += " expm expm1 expm_cond expm_frechet phi plan propagate simulate stationary_covariance"
+    expected = names.split()
     assert (
         be.__all__ == expected == [name for name in dir(be) if name[0] != "_" and name != "compat"]
     )

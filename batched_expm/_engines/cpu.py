@@ -4,7 +4,7 @@ import os
 import struct
 from collections.abc import Callable
 from importlib import import_module
-from math import prod
+from math import inf, prod
 from typing import Any, NamedTuple, TypeVar
 
 from .._arithmetic import Array, Arrays, Shape, batch_shape
@@ -26,9 +26,8 @@ Value = TypeVar("Value")
 _ALL_THREADS = 2**20
 _REMEMBERED = 1024
 _prepared: dict[Any, "Call"] = {}
-_LARGEST = 1024
 # Up to each order, the pages whose gradients one thread sums: a share of the work worth taking.
-_BLOCKS = ((4, 256), (15, 128), (48, 32), (_LARGEST, 8))
+_BLOCKS = ((4, 256), (15, 128), (48, 32), (inf, 8))
 ALWAYS_FASTER = 160  # than BLAS, up to this order
 
 
@@ -91,14 +90,17 @@ def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
     name, n = task.operation.name, task.operation.order(operands)
     if name not in _OPERATIONS:
         return f"the CPU kernel does not compute {name}"
-    if n > _LARGEST:
-        return f"the CPU kernel stops at n = {_LARGEST}, and n is {n}"
-    if task.engine == "auto" and _blas_is_faster(n, operands):
+    if n > (largest := task.operation.largest_on_cpu):
+        return f"the CPU kernel of {name} stops at n = {largest}, and n is {n}"
+    steps = task.operation.steps(operands)
+    if task.engine == "auto" and not steps and _blas_is_faster(n, operands):
         return "BLAS is faster on a few large pages"
     fold = plan_fold(task, operands, next(pages for most, pages in _BLOCKS if n <= most))
     present = sum([1 << slot for slot in slots(operands, fold.shapes)])
-    header = _OPERATIONS.index(name), dtype.startswith("complex"), is_double(dtype), n, present
-    settings = struct.pack("8q", *header, -fold.axis, fold.pages, fold.results << OPERAND_SLOTS)
+    header = _OPERATIONS.index(name), dtype.startswith("complex"), is_double(dtype), n, steps
+    settings = struct.pack(
+        "9q", *header, present, -fold.axis, fold.pages, fold.results << OPERAND_SLOTS
+    )
     return Call(settings + packed_recipe(task, dtype, n), fold.shapes)
 
 

@@ -6,7 +6,15 @@ from math import log2
 
 import numpy as np
 
-from .._methods.recipe import CLUSTER, DRIVEN, LONGEST_CHAIN, SLACK, phi_scaling
+from .._methods.recipe import (
+    CLUSTER,
+    DOUBT,
+    DRIVEN,
+    LONGEST_CHAIN,
+    SETTLING_MARGIN,
+    SLACK,
+    phi_scaling,
+)
 from .._operations.base import Task
 from .._precision import DOUBLE, SINGLE
 
@@ -31,7 +39,8 @@ def packed_recipe(task: Task, dtype: str, n: int) -> bytes:
     schemes = recipe.schemes
     numbers = [task.k, *phi_scaling(task.k, precision), task.operation.needs.less]
     numbers += [recipe.reach, CLUSTER * recipe.shifts, recipe.ceiling, recipe.tol]
-    numbers += [DRIVEN, recipe.series_degree, LONGEST_CHAIN]
+    numbers += [DRIVEN, recipe.series_degree, LONGEST_CHAIN, recipe.legendre_terms]
+    numbers += [DOUBT * precision.roundoff, precision.max_exponent + SETTLING_MARGIN]
     numbers += [log2(max(1, recipe.longest_path)), recipe.path_factors, recipe.evenness]
     numbers += [SLACK, schemes[-1].degree, len(schemes)]
     for scheme in (schemes * _SCHEME_SLOTS)[:_SCHEME_SLOTS]:

@@ -38,7 +38,7 @@ def screen(ops: Arithmetic, *operands: Array) -> tuple[Array | None, Arrays]:
 
 def _define(task: Task, ops: Arithmetic, *operands: Array) -> Arrays:
     """The results that the task has, each with the whole batch shape."""
-    spoiled, cleaned = screen(ops, *operands)
+    spoiled, cleaned = (None, operands) if task.operation.recurs else screen(ops, *operands)
     batch = batch_shape(*operands)
     return tuple(
         ops.spread(x if spoiled is None else ops.spoil(spoiled, x), batch)

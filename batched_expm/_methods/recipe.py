@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._precision import Precision
 from . import tables
-from .thresholds import series_degree, threshold
+from .thresholds import legendre_terms, series_degree, threshold
 
 # The page is shifted by its mean eigenvalue mu where |A - mu I| <= CLUSTER |mu|. No eigenvalue is
 # then slow beside mu, and a slow one would lose digits to the shift.
@@ -17,6 +17,12 @@ _SERIES_LIMIT = 1.0
 LONGEST_CHAIN = 12
 # A state is driven by noise of its own if its entry of Q is at least this share of the largest.
 DRIVEN = 2.0**-6
+# The longest chain of integrators whose factor Gd gets every pivot.
+_LONGEST_FACTORED_CHAIN = 24
+# A page has not settled if it is still alive where this many roundoffs of its rates would show.
+DOUBT = 16
+# Beyond the exponent range by this many doublings, even the slowest rate has had its time.
+SETTLING_MARGIN = 16
 # A page whose square is smaller than its entries suggest, by this many binades each way, is raised
 # until that square is about 1. Else the small entries of its powers would underflow before X's do.
 SLACK = 4
@@ -61,6 +67,7 @@ class Recipe(NamedTuple):
     reach: int
     shifts: bool
     series_degree: int
+    legendre_terms: int
     tol: float
     ceiling: int  # log2 of the largest operand that a normal page's powers keep in range
     longest_path: int  # in jumps, that an entry of a result may need
@@ -98,6 +105,9 @@ def recipe_for(needs: Needs, precision: Precision, tol: float | None, n: int) ->
         reach=precision.reach(highest),
         shifts=needs.shift,
         series_degree=series_degree(size, tol) + needs.derivative if needs.series else 0,
+        legendre_terms=legendre_terms(2**top.log_threshold, tol)
+        + min(n, _LONGEST_FACTORED_CHAIN)
+        - 1,
         tol=tol,
         ceiling=precision.max_exponent - 2 * SLACK - 4 - ceil(highest * log2(2 * n)),
         longest_path=path,

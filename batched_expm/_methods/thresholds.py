@@ -6,7 +6,7 @@ T_m(x) = exp(x + h(x)), so h is the backward error of the series of degree m.
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cache, lru_cache
-from math import factorial
+from math import exp, factorial
 
 _SERIES_LENGTH = 150
 
@@ -53,3 +53,14 @@ def series_degree(size: float, tol: float) -> int:
     while size ** (degree + 1) / factorial(degree + 2) > tol * (1 - size / (degree + 3)):
         degree += 1
     return degree
+
+
+def legendre_terms(size: float, tol: float) -> int:
+    """How many Legendre terms of exp(sx) on [0, 1] leave a rest whose square is below `tol`.
+
+    Term k is about sqrt(2k + 1) k! / (2k + 1)! x^k exp(x / 2).
+    """
+    k = 1
+    while (2 * k + 1) * (factorial(k) / factorial(2 * k + 1) * size**k) ** 2 * exp(size) > tol:
+        k += 1
+    return k

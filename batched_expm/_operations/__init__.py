@@ -1,12 +1,15 @@
 """The operations, one to a file. kernels/algorithm/operations.h lists their twins by name."""
 
 from .base import Operation
+from .diffusion import DIFFUSION
 from .expm import EXPM, EXPM_REVERSE
 from .expm1 import EXPM1
 from .frechet import FRECHET
 from .hold import HOLD, HOLD_REVERSE
 from .noise import NOISE, NOISE_REVERSE
 from .phi import PHI, PHI_REVERSE
+from .propagate import PROPAGATE
+from .stationary import STATIONARY
 
 OPERATIONS: dict[str, Operation] = {
     operation.name: operation
@@ -21,5 +24,8 @@ OPERATIONS: dict[str, Operation] = {
         HOLD_REVERSE,
         NOISE,
         NOISE_REVERSE,
+        DIFFUSION,
+        STATIONARY,
+        PROPAGATE,
     )
 }

@@ -29,6 +29,7 @@ class Operand(NamedTuple):
     axes: str
     optional: bool = False
     real: bool = False
+    steady: bool = False  # whether it lacks the time axis that ends the others' batch axes
 
 
 MATRIX = Operand("A", "nn")
@@ -44,6 +45,10 @@ class Operation:
     results: tuple[str, ...]  # the axes of each
     needs: Needs
     sums = False  # whether results have their operands' batch axes, and so are sums over pages
+    # Whether it is a recurrence, whose pages have a row for each step and are spoiled only from the
+    # first bad one. The kernels run it without the exponential.
+    recurs = False
+    largest_on_cpu = 1024
     matrices: int  # see `footprint`
     methods: tuple[type, ...] = ()  # the papers' methods that can stand in for the default
 
@@ -60,6 +65,14 @@ class Operation:
     def order(self, operands: Arrays) -> Any:
         """n."""
         return operands[0].shape[-1]
+
+    def steps(self, operands: Arrays) -> Any:
+        """Of a recurrence, and else 0."""
+        return 0
+
+    def suits_gpu(self, operands: Arrays) -> bool:
+        """False where the CUDA kernel would be slower than the definition."""
+        return True
 
     def shapes(self, task: "Task", operands: Arrays) -> list[Shape | None]:
         """The whole shape of each result."""

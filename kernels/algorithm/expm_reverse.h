@@ -22,19 +22,9 @@ struct Reverse : Operation {
     return pages.present(array_result + operand);
   }
 
-  // A page that is not finite is spoiled, and an absent array is zero.
-  template <class Pages>
-  BE_INLINE void load(Pages& pages, int array, Cell* x, Window window) {
-    const int cells = core.space.cells(window.width);
-    if (!pages.present(array)) return clear(x, cells);
-    pages.load(array, x, window);
-    const Lane top = core.space.largest_binade(x, cells);
-    core.spoiled = core.spoiled | Normalised<Lane>::from_binade(top).spoiled;
-  }
-
   // t x is the gradient of the operand, to be stored or added to that of other pages.
   template <class Pages>
-  BE_INLINE void deliver(Pages& pages, int operand, Cell* x, Window window) {
+  BE_BULKY void deliver(Pages& pages, int operand, Cell* x, Window window) {
     if (!wants(pages, operand)) return;
     const int cells = core.space.cells(window.width);
     if (pages.present(array_t)) scale(x, cells, core.t);

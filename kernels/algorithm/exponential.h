@@ -21,8 +21,9 @@ struct Alone {
   BE_INLINE void after_shift(Number) {}
 };
 
-// What A is to an operation: all that there is, or a factor of an operand, or that as A^H.
-enum class Role { alone, factor, adjoint };
+// What A is to an operation: all that there is, or a factor of an operand, or that as A^H, or
+// one that has no t but the unit of its own rates.
+enum class Role { alone, factor, adjoint, timeless };
 
 template <class Space>
 struct Exponential {
@@ -55,14 +56,15 @@ struct Exponential {
 
   // Loads A and t, and makes all choices.
   template <class Pages>
-  BE_INLINE void begin(Pages& pages, Role role = Role::factor) {
-    const bool timed = pages.present(array_t);
+  BE_BULKY void begin(Pages& pages, Role role = Role::factor) {
+    const bool timed = role != Role::timeless && pages.present(array_t);
     if (pages.fresh(array_a)) {
       pages.load(array_a, role == Role::adjoint ? taylor.p : taylor.power[0], whole(space.order()));
       if (role == Role::adjoint) space.adjoint(taylor.power[0], taylor.p);
       prepare(timed, role == Role::alone);
     }
     t = number(splat<Lane>(1)), time = t, time_exponent = Lane{};
+    if (role == Role::timeless) time_exponent = -unit.exponent;
     spoiled = unit.spoiled;
     if (timed) {
       t = pages.number(array_t);
@@ -74,8 +76,17 @@ struct Exponential {
     choose();
   }
 
+  // A further operand as it is. A page that is not finite is spoiled, and an absent array is zero.
+  template <class Pages>
+  BE_BULKY void load(Pages& pages, int array, Cell* x, Window window) {
+    const int cells = space.cells(window.width);
+    if (!pages.present(array)) return clear(x, cells);
+    pages.load(array, x, window);
+    spoiled = spoiled | Normalised<Lane>::from_binade(space.largest_binade(x, cells)).spoiled;
+  }
+
   // All that follows from A, which has been loaded into taylor.power[0].
-  BE_INLINE void prepare(bool timed, bool alone) {
+  BE_BULKY void prepare(bool timed, bool alone) {
     Cell* a = taylor.power[0];
     const Lane top = space.largest_binade(a, space.cells());
     structure.find(space, a, top, recipe);
@@ -141,7 +152,7 @@ struct Exponential {
 
   // s is the least for which 2^-s |t| max(|A^2|^(1/2), |A^3|^(1/3)) is below the threshold.
   // Pages that share vectors share the top scheme. A page on its own takes the first that will do.
-  BE_INLINE void choose() {
+  BE_BULKY void choose() {
     const Lane exponent = unit.exponent + time_exponent;
     const Lane size = log2_above(magnitude(time)) + exponent;
     const Scheme<Real>* last = recipe.schemes + (int(recipe.scheme_count) - 1);
@@ -182,7 +193,7 @@ struct Exponential {
 
   // E = exp(step mean) T_m(X). `tangent` follows each stage, if there is a derivative.
   template <class Tangent = Alone>
-  BE_INLINE void start(Tangent&& tangent = {}) {
+  BE_BULKY void start(Tangent&& tangent = {}) {
     const int n = space.order();
     if (!Space::adaptive || scheme->nested > 0) {
       taylor.form_inner_factors(*scheme);
@@ -209,7 +220,7 @@ struct Exponential {
   }
 
   // E = I + X psi_1(X), for an operation that has the series at hand.
-  BE_INLINE void start_from(const Cell* psi) {
+  BE_BULKY void start_from(const Cell* psi) {
     space.multiply(taylor.x, taylor.power[0], psi, space.order());
     scale<Cell>(taylor.x, space.cells(), step);
     space.each_diagonal(
@@ -248,7 +259,7 @@ struct Exponential {
   }
 
   // A triangular page has E_ii = exp(t a_ii) at every step (Al-Mohy and Higham, 2009).
-  BE_INLINE void renew_diagonal(Real done, Mask active) {
+  BE_BULKY void renew_diagonal(Real done, Mask active) {
     const PowerOfTwo<Lane> size(time_exponent + (done + 1) - squarings);
     space.each_diagonal(taylor.x, [&](Number& entry, int i) BE_LAMBDA {
       const Number z = size.second * (size.first * ((Real(0.5) * time) * space.get(diagonal, i)));
@@ -277,7 +288,7 @@ struct Exponential {
   }
 
   // exp(tA) - less I, with what the page's structure settles.
-  BE_INLINE Cell* join(Real less = 0) {
+  BE_BULKY Cell* join(Real less = 0) {
     add_ones(less);
     drop_negative_underflow(taylor.x, space.cells());
     if (structure.any_triangular) {
@@ -291,7 +302,7 @@ struct Exponential {
   }
 
   // Rounding among subnormal numbers can leave a negative one where a positive page has none.
-  BE_INLINE void drop_negative_underflow(Cell* x, int cells) const {
+  BE_BULKY void drop_negative_underflow(Cell* x, int cells) const {
     if constexpr (Space::parts == 1) {
       if (!structure.any_one_sign) return;
       const Lane tiny = power_of_two(splat<Lane>(1 - Format<Real>::max_exponent));
@@ -303,14 +314,14 @@ struct Exponential {
 
   static BE_INLINE Real nan() { return bit_cast<Real>(~BitsOf<Real>{} >> 1); }
 
-  BE_INLINE void spoil(Cell* x, int cells) const {
+  BE_BULKY void spoil(Cell* x, int cells) const {
     if (space.any(spoiled))
       for (int i = 0; i < cells; ++i) x[i] = select(spoiled, nan() * x[i], x[i]);
   }
 
   // Stores x, with the spoiled pages all NaN.
   template <class Pages>
-  BE_INLINE void store(Pages& pages, int result, Cell* x, Window window) {
+  BE_BULKY void store(Pages& pages, int result, Cell* x, Window window) {
     spoil(x, space.cells(window.width));
     pages.store(array_result + result, x, window);
   }
@@ -332,6 +343,8 @@ struct Operation {
   static constexpr bool light = false;
   // Up to which order the CPU has code for each real order; complex ones stop at half of it.
   static constexpr int largest_fixed = 4;
+  // Whether it needs what only a space of lanes has, and whether it needs no space at all.
+  static constexpr bool lanes_only = false, recurs = false;
   // Whether its results may be sums over pages.
   static constexpr bool folds = false;
   // How many matrices it takes from the arena itself.

@@ -15,8 +15,8 @@ BE_BULKY void product_rule(const Space& space, Cell* out, bool add, const Cell* 
 
 // L(2X, D) = (E L + L E) / 2.
 template <class Space, class Cell = typename Space::Cell>
-BE_INLINE void double_derivative(const Space& space, Cell* l, const Cell* e, Cell* spare,
-                                 MaskOf<typename Space::Lane> active) {
+BE_BULKY void double_derivative(const Space& space, Cell* l, const Cell* e, Cell* spare,
+                                MaskOf<typename Space::Lane> active) {
   product_rule(space, spare, false, e, l, e, l);
   for (int i = 0; i < space.cells(); ++i)
     l[i] = select(active, typename Space::Real(0.5) * spare[i], l[i]);
@@ -38,7 +38,7 @@ struct Tangent {
   BE_INLINE Cell* result() { return change.x; }
 
   // The derivative of the exponential at the scaled step, beside that exponential.
-  BE_INLINE void start(bool fresh) {
+  BE_BULKY void start(bool fresh) {
     auto& power = core.taylor.power;
     if (fresh) formed = 1;
     change.weight[0] = core.number(splat<Lane>(1));
@@ -90,7 +90,7 @@ struct Derivative {
   BE_INLINE Derivative(Setup<Space> setup) : core(setup.core), tangent(setup) {}
 
   template <class Pages>
-  BE_INLINE Cell* along(Pages& pages, int array) {
+  BE_BULKY Cell* along(Pages& pages, int array) {
     const Space& space = core.space;
     const bool fresh = pages.fresh(array_a) || pages.fresh(array);
     if (fresh) {

@@ -35,9 +35,9 @@ struct HoldReverse : Reverse<Space> {
     const int n = space.order(), cells = space.cells();
     Cell *g = core.taylor.p, *b = core.taylor.q, *product = core.taylor.z;
     core.begin(pages, Role::adjoint);
-    this->load(pages, array_h, of_e, whole(n));
+    core.load(pages, array_h, of_e, whole(n));
     each_window(pages.columns(array_b), n, [&](Window window) BE_LAMBDA {
-      this->load(pages, array_g, g, window), this->load(pages, array_b, b, window);
+      core.load(pages, array_g, g, window), core.load(pages, array_b, b, window);
       space.adjoint(product, b);
       scale(product, cells, core.t);
       space.multiply(d, g, product, n, window.first > 0);

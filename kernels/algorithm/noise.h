@@ -16,8 +16,8 @@ BE_INLINE void symmetrise(const Space& space, typename Space::Cell* out,
 
 // x = (x + x^H) / 2, exactly Hermitian. Halving first keeps the sum in range.
 template <class Space>
-BE_INLINE void make_hermitian(const Space& space, typename Space::Cell* x,
-                              typename Space::Cell* spare) {
+BE_BULKY void make_hermitian(const Space& space, typename Space::Cell* x,
+                             typename Space::Cell* spare) {
   scale(x, space.cells(), typename Space::Real(0.5));
   space.adjoint(spare, x);
   for (int i = 0; i < space.cells(); ++i) x[i] = x[i] + spare[i];
@@ -25,8 +25,8 @@ BE_INLINE void make_hermitian(const Space& space, typename Space::Cell* x,
 
 // Y = factor (Y + E Y E^H) for Hermitian Y, which doubles the step of Qd.
 template <class Space, class Cell = typename Space::Cell, class Lane = typename Space::Lane>
-BE_INLINE void double_noise(Exponential<Space>& core, Cell* y, const Cell* e, Lane factor,
-                            MaskOf<Lane> active) {
+BE_BULKY void double_noise(Exponential<Space>& core, Cell* y, const Cell* e, Lane factor,
+                           MaskOf<Lane> active) {
   const Space& space = core.space;
   Cell *product = core.taylor.p, *mirror = core.taylor.q;
   space.multiply(product, e, y, space.order());
@@ -82,7 +82,7 @@ struct Covariance {
 
   // Qd(h) is h times the sum of L^j(Q) / (j + 1)!, where L(Y) = XY + YX^H.
   template <class Pages>
-  BE_INLINE void start(Pages& pages, int array_q) {
+  BE_BULKY void start(Pages& pages, int array_q) {
     const Space& space = core.space;
     const int cells = space.cells(), plain = int(core.recipe.series_degree);
     Cell *product = core.taylor.p, *spare = core.taylor.q;

@@ -146,9 +146,9 @@ struct NoiseReverse : Reverse<Space> {
     // The last two borrow matrices that are idle by then.
     Cell *of_e = tangent.direction(), *of_q = tangent.change.p, *of_x = slope.y;
     core.begin(pages);
-    this->load(pages, array_q, q, whole(n)), make_hermitian(space, q, y);
-    this->load(pages, array_g, g, whole(n)), make_hermitian(space, g, y);
-    this->load(pages, array_h, y, whole(n)), space.adjoint(of_e, y);
+    core.load(pages, array_q, q, whole(n)), make_hermitian(space, q, y);
+    core.load(pages, array_g, g, whole(n)), make_hermitian(space, g, y);
+    core.load(pages, array_h, y, whole(n)), space.adjoint(of_e, y);
 
     Arena<Cell> arena = spare;
     int term_levels[most_slots], doubling_levels[most_slots];

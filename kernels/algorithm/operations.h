@@ -12,10 +12,14 @@
   each(hold, Hold)                  \
   each(hold_reverse, HoldReverse)   \
   each(noise, Noise)                \
-  each(noise_reverse, NoiseReverse)
+  each(noise_reverse, NoiseReverse) \
+  each(diffusion, Diffusion)        \
+  each(stationary, Stationary)      \
+  each(propagate, Propagate)
 // clang-format on
 
 #ifndef BE_NAMES_ONLY
+#include "algorithm/diffusion.h"
 #include "algorithm/expm.h"
 #include "algorithm/expm_reverse.h"
 #include "algorithm/frechet.h"
@@ -25,4 +29,6 @@
 #include "algorithm/noise_reverse.h"
 #include "algorithm/phi.h"
 #include "algorithm/phi_reverse.h"
+#include "algorithm/propagate.h"
+#include "algorithm/stationary.h"
 #endif

@@ -9,8 +9,8 @@ namespace {
 // y = psi_k(X), and dy its derivative along d: `Series::sum` under the product rule. It uses up the
 // matrices of the polynomial.
 template <class Space, class Cell = typename Space::Cell>
-BE_INLINE void psi_and_derivative(Exponential<Space>& core, Cell* y, Cell* dy, const Cell* d,
-                                  int k) {
+BE_BULKY void psi_and_derivative(Exponential<Space>& core, Cell* y, Cell* dy, const Cell* d,
+                                 int k) {
   using Real = typename Space::Real;
   const Space& space = core.space;
   const Cell *unit = core.taylor.power[0], *square = core.taylor.power[1],
@@ -57,7 +57,7 @@ struct PhiReverse : Reverse<Space> {
   BE_INLINE void run(Pages& pages) {
     const int cells = core.space.cells();
     core.begin(pages, Role::adjoint);
-    this->load(pages, array_g, g, whole(core.space.order()));
+    core.load(pages, array_g, g, whole(core.space.order()));
     scale<Cell>(g, cells, power_of_two(splat<Lane>(-core.recipe.phi_lowered)));
     psi_and_derivative<Space, Cell>(core, psi[psi.k], w, g, psi.k);
     psi.lower(splat<Lane>(1));

@@ -69,7 +69,7 @@ struct Polynomial {
   }
 
   // p and q become P and Q.
-  BE_INLINE void form_inner_factors(const Scheme<Real>& scheme) {
+  BE_BULKY void form_inner_factors(const Scheme<Real>& scheme) {
     const Sum<0, 2> left(scheme.p, weight);
     const Sum<0> right(scheme.q, weight);
     BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
@@ -80,7 +80,7 @@ struct Polynomial {
   }
 
   // p and q become B + Z and D + Z, and x becomes C + gZ.
-  BE_INLINE void form_outer_factors(const Scheme<Real>& scheme) {
+  BE_BULKY void form_outer_factors(const Scheme<Real>& scheme) {
     const Sum<0> b(scheme.b, weight), d(scheme.d, weight);
     const Sum<1> c(scheme.c, weight);
     const Real g = scheme.g;

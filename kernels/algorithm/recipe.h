@@ -18,7 +18,8 @@ template <class Real>
 struct Recipe {
   Real k, phi_lowered, phi_mantissa, phi_exponent, less;
   Real reach, cluster, ceiling, tol;
-  Real driven, series_degree, longest_chain;
+  Real driven, series_degree, longest_chain, legendre_terms;
+  Real doubt, most_doublings;
   Real log_longest_path, path_factors, evenness;
   Real slack, top_degree, scheme_count;
   Scheme<Real> schemes[4];

@@ -55,7 +55,7 @@ struct Admitted {
   MaskOf<Lane> spoiled{};
 
   template <class Space>
-  BE_INLINE void admit(const Space& space, typename Space::Cell* b, int cells, Lane ceiling) {
+  BE_BULKY void admit(const Space& space, typename Space::Cell* b, int cells, Lane ceiling) {
     const auto found = Normalised<Lane>::from_binade(space.largest_binade(b, cells));
     top = found.exponent, spoiled = found.spoiled;
     exponent = top - smaller(larger(top, Lane{}), ceiling);

@@ -14,7 +14,7 @@ struct Series {
 
   BE_INLINE Series(Setup<Space> setup) : core(setup.core), first(setup), second(setup) {}
 
-  BE_INLINE void prepare(const Cell* b, int columns) {
+  BE_BULKY void prepare(const Cell* b, int columns) {
     core.space.multiply(first, core.taylor.power[0], b, columns);
     core.space.multiply(second, core.taylor.power[1], b, columns);
   }
@@ -22,7 +22,7 @@ struct Series {
   // y = the sum of c_j X^j B, where c_0 = 1 and c_j = ratio(j) c_(j-1). By Horner's rule in X^3,
   // and nested within each block, so that no weight can underflow.
   template <class Ratio>
-  BE_INLINE void sum(Cell* y, const Cell* b, int columns, Ratio ratio) {
+  BE_BULKY void sum(Cell* y, const Cell* b, int columns, Ratio ratio) {
     const int cells = core.space.cells(columns), top = int(core.recipe.series_degree) / 3;
     Cell* product = core.taylor.z;
     clear(product, cells);
@@ -46,8 +46,8 @@ struct Series {
 // that it takes at each doubling. It is carried at its true size, so it overflows only if the
 // result does. Where that is small it starts 2^s times larger, so it underflows only likewise.
 template <class Space, class Lane = typename Space::Lane>
-BE_INLINE Lane integrate(const Exponential<Space>& core, typename Space::Cell* y, int cells,
-                         const Admitted<Lane>& operand) {
+BE_BULKY Lane integrate(const Exponential<Space>& core, typename Space::Cell* y, int cells,
+                        const Admitted<Lane>& operand) {
   const auto large = operand.top + core.time_exponent > RealOf<Lane>(0);
   const Lane exponent =
       operand.exponent + core.time_exponent - select(large, core.squarings, Lane{});

@@ -30,7 +30,7 @@ struct Tape {
 
   // Brings the state to a level. Each call must ask for a lower one than the last.
   template <class State>
-  BE_INLINE void seek(State& state, int target) {
+  BE_BULKY void seek(State& state, int target) {
     while (level[top] > target) --top;
     const Cell* from = memory + top * slot_cells;
     state.visit([&](Cell* x, int cells) BE_LAMBDA { copy(x, from, cells), from += cells; });

@@ -21,6 +21,7 @@ constexpr int widest_vector = 16;
 // The more operands a task has, the more products it takes.
 double page_time(const Job& job, int number_bytes, bool complex) {
   const double n = job.n, products = job.rows[array_t + 3] ? 8 : job.rows[array_t + 1] ? 2.5 : 1;
+  if (job.steps) return double(job.steps) * (4 + n * n * number_bytes / 64);
   return products * number_bytes * (complex ? 2 : 1) * (0.2 + n * n * (0.35 + n / 36));
 }
 
@@ -97,7 +98,7 @@ double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
   job.queue = this, job.folded = folded_;
 
   const double each = page_time(job, number_bytes, complex);
-  const int group = job.n <= widest_vector ? widest_vector : 1;
+  const int group = job.n <= widest_vector && !job.steps ? widest_vector : 1;
   if (!folded_)
     run_length_ = std::clamp(int(run_time / each / group), 1, longest_run / group) * group;
   runs_ = runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;

@@ -21,7 +21,8 @@ constexpr int longest_run = 1024;
 class RunQueue;
 
 struct Job {
-  int operation, n;  // the first is a place in BE_OPERATIONS
+  int operation, n;      // the first is a place in BE_OPERATIONS
+  std::ptrdiff_t steps;  // of a recurrence, and else 0
   const void* recipe;
   Strides strides[array_slots];
   std::ptrdiff_t rows[array_slots], columns[array_slots];

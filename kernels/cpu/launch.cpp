@@ -64,7 +64,8 @@ const char* Settings::read(const char* bytes, std::size_t length, Machine machin
 
 Launch::Launch(const Settings& settings, Machine machine, const Stack (&stacks)[array_slots])
     : worker_(builds[machine.build].workers[settings.complex != 0][settings.wide != 0]) {
-  job_.operation = int(settings.operation), job_.n = int(settings.n),
+  job_.operation = int(settings.operation), job_.n = int(settings.n), job_.steps = settings.steps;
+
   job_.recipe = &settings.recipe;
   int rank = 0;
   for (int i = 0; i < array_slots; ++i)

@@ -14,6 +14,7 @@ struct Machine {
 // A task for one dtype and order, as `prepare` in batched_expm/_engines/cpu.py lays it out.
 struct Settings {
   std::int64_t operation, complex, wide, n;
+  std::int64_t steps;    // of a recurrence, and else 0
   std::int64_t present;  // a bit for each slot that holds an array
   // The folded results take sums of so many pages, along the axis that is so far from the end.
   std::int64_t fold_axis, fold_pages, folded;

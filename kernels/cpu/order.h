@@ -41,7 +41,7 @@ struct Order {
   }
 
   // A counting sort by the Frobenius norm of tA, in half octaves; false if that is not worthwhile.
-  BE_INLINE bool sort(const Job& job, const Run& run, int n) {
+  BE_BULKY bool sort(const Job& job, const Run& run, int n) {
     const Strides &a = job.strides[array_a], &t = job.strides[array_t];
     const bool dense = is_contiguous<Real, parts>(a, n, n) ||
                        is_contiguous<Real, parts>({0, a.column, a.row}, n, n);

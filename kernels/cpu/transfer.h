@@ -142,7 +142,7 @@ struct LanePages : Group<Space> {
               x[(i * window.width * parts + j) * vectors][lane];
   }
 
-  BE_INLINE void load(int array, Cell* cells, Window window) const {
+  BE_BULKY void load(int array, Cell* cells, Window window) const {
     const int n = this->space.order();
     if (window.count >= window.width || window.count != this->columns(array))
       return load(array, cells, window, n);
@@ -157,7 +157,7 @@ struct LanePages : Group<Space> {
   BE_INLINE void store_number(int array, Cell x) const { store(array, &x, whole(1), 1); }
 
   // Spare lanes repeat the last page, and must not count.
-  BE_INLINE void deliver(int array, const Cell* cells, Window window) const {
+  BE_BULKY void deliver(int array, const Cell* cells, Window window) const {
     if (!this->is_folded(array)) return store(array, cells, window);
     auto* totals = reinterpret_cast<NumberOf<Real, parts>*>(this->run.first[array]);
     const auto counts = lane_numbers<V>() < Real(this->run.pages - this->start);
@@ -175,7 +175,7 @@ struct LanePages : Group<Space> {
     return x;
   }
 
-  BE_INLINE void store(int array, const Cell* cells, Window window) const {
+  BE_BULKY void store(int array, const Cell* cells, Window window) const {
     store(array, cells, window, this->space.order());
   }
 

@@ -1,6 +1,7 @@
 // One build of the CPU kernel: BE_WORKER, for BE_PARTS numbers of type BE_REAL in BE_VECTOR_BYTES.
 #include "algorithm/operations.h"
 #include "cpu/order.h"
+#include "cpu/recurrence.h"
 
 namespace {
 
@@ -20,7 +21,7 @@ BE_OUTLINED void prefetch(const Job& job, const Run& run, int start, int pages) 
 }
 
 template <class Space, template <class> class Pages, template <class> class OperationIn>
-BE_OUTLINED bool work(const Job& job) {
+BE_INLINE bool work_through(const Job& job) {
   using Cell = typename Space::Cell;
   const auto& recipe = *static_cast<const Recipe<Real>*>(job.recipe);
   unsigned varying = 0;  // the operands that change along a run
@@ -57,6 +58,17 @@ BE_OUTLINED bool work(const Job& job) {
   return true;
 }
 
+template <class Space, template <class> class Pages, template <class> class OperationIn>
+BE_OUTLINED bool work(const Job& job) {
+  return work_through<Space, Pages, OperationIn>(job);
+}
+
+// As one function, in which the smallest pages can stay in registers.
+template <class Space, template <class> class OperationIn>
+BE_OUTLINED BE_FLAT bool work_flat(const Job& job) {
+  return work_through<Space, LanePages, OperationIn>(job);
+}
+
 // Measured with AVX2. The choice rests on the order alone, so that a page's result never depends
 // on its stack.
 bool prefers_lanes(int n) { return parts == 1 ? n < 16 : n < 12 && n != 8; }
@@ -67,12 +79,15 @@ bool work_fixed(const Job& job) {
   constexpr bool doubles = parts == 1 && OperationIn<LaneSpace<V, parts, n>>::light;
   using Pair = typename Choice<doubles && n <= 2, Twin<V>, V>::Type;
   using Lane = typename Choice<doubles && n == 1, Twin<Pair>, Pair>::Type;
-  return work<LaneSpace<Lane, parts, n>, LanePages, OperationIn>(job);
+  using Space = LaneSpace<Lane, parts, n>;
+  if constexpr (OperationIn<Space>::light) return work_flat<Space, OperationIn>(job);
+  else return work<Space, LanePages, OperationIn>(job);
 }
 
 template <template <class> class OperationIn>
-bool work_on(const Job& job) {
-  constexpr int fixed = OperationIn<LaneSpace<V, parts, 0>>::largest_fixed / parts;
+bool work_in_a_space(const Job& job) {
+  using Lanes = LaneSpace<V, parts, 0>;
+  constexpr int fixed = OperationIn<Lanes>::largest_fixed / parts;
   if constexpr (fixed >= 1)
     if (job.n == 1) return work_fixed<1, OperationIn>(job);
   if constexpr (fixed >= 2)
@@ -81,8 +96,16 @@ bool work_on(const Job& job) {
     if (job.n == 3) return work_fixed<3, OperationIn>(job);
   if constexpr (fixed >= 4)
     if (job.n == 4) return work_fixed<4, OperationIn>(job);
-  if (prefers_lanes(job.n)) return work<LaneSpace<V, parts, 0>, LanePages, OperationIn>(job);
-  return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
+  if constexpr (!OperationIn<Lanes>::lanes_only)
+    if (!prefers_lanes(job.n)) return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
+  return work<Lanes, LanePages, OperationIn>(job);
+}
+
+template <template <class> class OperationIn>
+bool work_on(const Job& job) {
+  if constexpr (OperationIn<LaneSpace<V, parts, 0>>::recurs)
+    return work_on_recurrence<Real, parts>(job);
+  else return work_in_a_space<OperationIn>(job);
 }
 
 }  // namespace

@@ -1,8 +1,9 @@
 // The CUDA driver. batched_expm/_engines/cuda/variant.py compiles it once for each BE_OPERATION,
-// BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A page goes to BE_SIDE x BE_SIDE threads,
-// and a block has BE_THREADS.
+// BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A block has BE_THREADS, and a page goes to
+// BE_TEAM of them, which for all but a recurrence are a square of side BE_SIDE.
 #include "algorithm/operations.h"
 #include "cuda/pages.h"
+#include "cuda/recurrence.h"
 #include "spaces/thread_space.h"
 
 struct Arguments {
@@ -26,7 +27,7 @@ union Shared {
 };
 
 template <class Task>
-BE_INLINE void run(const Arguments& arguments) {
+BE_INLINE void run_in_space(const Arguments& arguments) {
   constexpr int crews = BE_THREADS / Team::threads;
   __shared__ Shared shared[crews];
   const DeviceArrays& arrays = arguments.arrays;
@@ -42,6 +43,17 @@ BE_INLINE void run(const Arguments& arguments) {
     CrewPages<Space, Task::folds> pages{space,    arrays, shared[crew].staging,
                                         position, rank,   turn == 0};
     Task({{space, arena}, core, BE_K, false}).run(pages);
+  }
+}
+
+template <class Task>
+BE_INLINE void run(const Arguments& arguments) {
+  if constexpr (Task::recurs) {
+    const long long thread = (long long)blockIdx.x * BE_THREADS + threadIdx.x;
+    follow_trajectory<BE_REAL, BE_PARTS, BE_N, BE_TEAM>(arguments.arrays, thread / BE_TEAM,
+                                                        int(thread % BE_TEAM));
+  } else {
+    run_in_space<Task>(arguments);
   }
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "spaces/product.h"
+#include "spaces/reflection.h"
 #include "spaces/space.h"
 
 namespace {
@@ -35,8 +36,8 @@ struct LaneSpace : Solitary<LaneType> {
     for (int i = 0; i < order(); ++i) visit(x[i * order() + i], i);
   }
 
-  BE_INLINE void add_sides(Cell* x, const Cell* product, const Cell* line,
-                           MaskOf<Lane> active) const {
+  BE_BULKY void add_sides(Cell* x, const Cell* product, const Cell* line,
+                          MaskOf<Lane> active) const {
     for (int i = 0, at = 0; i < order(); ++i)
       for (int j = 0; j < order(); ++j, ++at)
         x[at] = select(active, product[at] + (real(line[i]) + real(line[j])) * x[at], x[at]);
@@ -63,14 +64,14 @@ struct LaneSpace : Solitary<LaneType> {
       }
   }
 
-  static BE_INLINE Lane largest_binade(const Cell* x, int count) {
+  static BE_BULKY Lane largest_binade(const Cell* x, int count) {
     Lane even = binade(x[count - 1]), odd{};
     for (int i = 0; i + 1 < count; i += 2)
       even = larger(even, binade(x[i])), odd = larger(odd, binade(x[i + 1]));
     return larger(even, odd);
   }
 
-  BE_INLINE Lane norm(const Cell* x) const {
+  BE_BULKY Lane norm(const Cell* x) const {
     Lane most{};
     for (int j = 0; j < order(); ++j) {
       Lane sum = magnitude(x[j]);
@@ -87,9 +88,33 @@ struct LaneSpace : Solitary<LaneType> {
   }
   BE_INLINE Number inner(const Cell* x, const Cell* y) const { return inner(x, y, cells()); }
 
-  BE_INLINE void adjoint(Cell* out, const Cell* x) const {
+  BE_BULKY void adjoint(Cell* out, const Cell* x) const {
     for (int i = 0; i < order(); ++i)
       for (int j = 0; j < order(); ++j) out[i * order() + j] = conjugate(x[j * order() + i]);
+  }
+
+  BE_BULKY void absorb(Cell* l, Cell* m, int columns) const {
+    const int n = order();
+    BE_IN_REGISTERS for (int j = 0; j < n; ++j) {
+      Cell *u = m + j * columns, &pivot = l[j * n + j];
+      Reflection<Lane> reflection(larger(binade(pivot), largest_binade(u, columns)));
+      Lane squares{};
+      for (int k = 0; k < columns; ++k)
+        squares += real(conjugate(reflection.down * u[k]) * (reflection.down * u[k]));
+      reflection.complete(real(pivot), squares);
+      pivot = Field<Lane, parts>::of(reflection.norm);
+      for (int k = 0; k < columns; ++k) u[k] = reflection.unit(u[k]);
+      BE_IN_REGISTERS for (int i = j + 1; i < n; ++i) {
+        Cell *row = m + i * columns, even{}, odd{};
+        int k = 0;
+        for (; k + 1 < columns; k += 2)
+          accumulate(even, conjugate(u[k]), row[k]),
+              accumulate(odd, conjugate(u[k + 1]), row[k + 1]);
+        if (k < columns) accumulate(even, conjugate(u[k]), row[k]);
+        const Cell loss = reflection.apply(l[i * n + j], even + odd);
+        for (k = 0; k < columns; ++k) row[k] = row[k] - loss * u[k];
+      }
+    }
   }
 
   struct Entries {
@@ -99,8 +124,8 @@ struct LaneSpace : Solitary<LaneType> {
     BE_INLINE Entries from(int i, int k) const { return {x + i * stride + k, stride}; }
   };
 
-  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
-                          bool add = false) const {
+  BE_BULKY void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
+                         bool add = false) const {
     if constexpr (N > 0 && N <= 4) {
       constexpr int wide = parts == 1 && N > 2 ? 6 - N : 1;
       int j = 0;

@@ -16,11 +16,14 @@
 #ifdef BE_QUICK_BUILD  // forced inlining doubles the time to compile, and far more with sanitizers
 #define BE_INLINE inline
 #define BE_LAMBDA
+#define BE_FLAT
 #else
 #define BE_INLINE inline __attribute__((always_inline))
 #define BE_LAMBDA __attribute__((always_inline))
+#define BE_FLAT __attribute__((flatten))
 #endif
-#define BE_BULKY inline  // left to the compiler, as many copies would be slower than one
+// Left to the compiler, as many copies would be slow to build and no faster to run.
+#define BE_BULKY inline
 #define BE_OUTLINED __attribute__((noinline))
 #define BE_SELDOM BE_OUTLINED
 #define BE_COPY __builtin_memcpy
@@ -121,6 +124,17 @@ BE_INLINE Lane binade(Lane x) {
                          << Scalar::fraction_bits;
   return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(x) & field);
 }
+
+#ifdef __CUDACC__
+BE_INLINE float square_root(float x) { return sqrtf(x); }
+BE_INLINE double square_root(double x) { return sqrt(x); }
+#else
+BE_INLINE double root_of(double x) { return __builtin_sqrt(x); }
+template <class Lane>
+BE_INLINE Lane square_root(Lane x) {
+  return Traits<Lane>::map(x, root_of);
+}
+#endif
 
 template <class Lane>
 BE_INLINE Lane real(Lane x) {

@@ -71,7 +71,7 @@ struct PageSpace : Solitary<RealType> {
     }
   }
 
-  BE_INLINE void add_sides(Cell* x, const Cell* product, const Cell* line, bool) const {
+  BE_BULKY void add_sides(Cell* x, const Cell* product, const Cell* line, bool) const {
     for (int i = 0, at = 0; i < n; ++i) {
       const Real own = real(get(line, i));
       for (int j = 0; j < row; ++j, ++at) x[at] = product[at] + (own + real(line[j])) * x[at];
@@ -121,11 +121,11 @@ struct PageSpace : Solitary<RealType> {
     });
   }
 
-  BE_INLINE Real largest_binade(const Cell* x, int count) const {
+  BE_BULKY Real largest_binade(const Cell* x, int count) const {
     return largest_lane(LaneSpace<V, parts, 0>::largest_binade(x, count));
   }
 
-  BE_INLINE Real norm(const Cell* x) const {
+  BE_BULKY Real norm(const Cell* x) const {
     V most{};
     for (int j = 0; j < row; ++j) {
       V even{}, odd = n % 2 ? magnitude(x[(n - 1) * row + j]) : V{};
@@ -156,8 +156,8 @@ struct PageSpace : Solitary<RealType> {
         }
   }
 
-  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
-                          bool add = false) const {
+  BE_BULKY void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
+                         bool add = false) const {
     if (long(sizeof(Cell)) * n * width(columns) <= packing_bytes)
       multiply_blocked(out, width(columns), entries(a), b, n, add);
     else multiply_packed(out, width(columns), entries(a), b, add);

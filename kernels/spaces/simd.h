@@ -68,12 +68,23 @@ struct Traits<Vector<double>> : VectorTraits<double> {};
   BE_INLINE Vector<double> name(Vector<double> a, Vector<double> b) { \
     return instruction##_pd(a, b);                                    \
   }
+#define BE_ROOT(instruction)                               \
+  template <>                                              \
+  BE_INLINE Vector<float> square_root(Vector<float> x) {   \
+    return instruction##_ps(x);                            \
+  }                                                        \
+  template <>                                              \
+  BE_INLINE Vector<double> square_root(Vector<double> x) { \
+    return instruction##_pd(x);                            \
+  }
 #if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
 BE_EXTREME(larger, _mm512_max)
 BE_EXTREME(smaller, _mm512_min)
+BE_ROOT(_mm512_sqrt)
 #elif BE_VECTOR_BYTES == 32 && defined(__AVX__)
 BE_EXTREME(larger, _mm256_max)
 BE_EXTREME(smaller, _mm256_min)
+BE_ROOT(_mm256_sqrt)
 #endif
 
 template <class V>

@@ -7,6 +7,7 @@
 //   order(), cells(), cells(columns)     n, and the cells of an n x n or a narrower matrix
 //   multiply(out, a, b, columns, add)    out = a b, or out += a b, with a square
 //   adjoint(out, x)                      the conjugate transpose
+//   absorb(l, m, columns)                l becomes the triangular factor of [l, m], using m up
 //   inner(x, y)                          trace(x^H y)
 //   norm(x), largest_binade(x, cells)    the 1-norm, and the power of two below the largest part
 //   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries that are held

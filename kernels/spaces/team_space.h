@@ -3,6 +3,7 @@
 // and so are the further columns of a narrower matrix.
 #pragma once
 
+#include "spaces/reflection.h"
 #include "spaces/space.h"
 
 namespace {
@@ -174,6 +175,47 @@ struct TeamSpace {
     BE_UNROLL for (int i = 0; i < tile; ++i) {
       const Strip found = board.left[i * side + r][c];
       BE_UNROLL for (int j = 0; j < tile; ++j) out[i * tile + j] = conjugate(found.x[j]);
+    }
+  }
+
+  // For each pivot, its row of m and its column of l go on the board, and every row of threads
+  // finds the same reflection.
+  BE_INLINE void absorb(Cell* l, Cell* m, int) const {
+    _Pragma("unroll 1") for (int owner = 0; owner * tile < N; ++owner)
+        BE_UNROLL for (int j = 0; j < tile; ++j) {
+      meet();
+      if (r == owner) board.right[0][c] = strip(m + j * tile, 1);
+      if (c == owner) board.right[1][r] = strip(l + j, tile);
+      meet();
+      Strip u = board.right[0][c], beside = board.right[1][r];
+      const Real pivot = real(board.right[1][owner].x[j]);
+      Real top[] = {binade(pivot)}, squares[] = {0}, dots[tile * parts];
+      for (const Number& x : u.x) top[0] = larger(top[0], binade(x));
+      reduce<1, side>(top, keep_larger);
+      Reflection<Real> reflection(top[0]);
+      for (const Number& x : u.x)
+        squares[0] += real(conjugate(reflection.down * x) * (reflection.down * x));
+      reduce<1, side>(squares, add);
+      reflection.complete(pivot, squares[0]);
+      for (Number& x : u.x) x = reflection.unit(x);
+      BE_UNROLL for (int i = 0; i < tile; ++i) {
+        Number dot{};
+        BE_UNROLL for (int k = 0; k < tile; ++k)
+            accumulate(dot, conjugate(u.x[k]), m[i * tile + k]);
+        dots[i * parts] = real(dot);
+        if constexpr (parts == 2) dots[i * parts + 1] = dot.im;
+      }
+      reduce<1, side>(dots, add);
+      BE_UNROLL for (int i = 0; i < tile; ++i) {
+        Number dot = Field<Real, parts>::of(dots[i * parts]);
+        if constexpr (parts == 2) dot.im = dots[i * parts + 1];
+        const Number loss = reflection.apply(beside.x[i], dot);
+        const int below = row(i) - (owner * tile + j);
+        if (below == 0) beside.x[i] = Field<Real, parts>::of(reflection.norm);
+        if (below >= 0 && c == owner) l[i * tile + j] = beside.x[i];
+        BE_UNROLL for (int k = 0; k < tile; ++k) if (below > 0) m[i * tile + k] =
+            m[i * tile + k] - loss * u.x[k];
+      }
     }
   }
 

@@ -22,6 +22,8 @@ struct ThreadSpace : LaneSpace<Real, parts, N> {
     BE_UNROLL for (int at = 0; at < N * N; ++at) visit(at, at / N, at % N);
   }
 
+  BE_INLINE void absorb(Cell* l, Cell* m, int) const { ThreadSpace::LaneSpace::absorb(l, m, N); }
+
   BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int, bool add = false) const {
     ThreadSpace::LaneSpace::multiply(out, a, b, N, add);
   }

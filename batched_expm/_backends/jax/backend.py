@@ -93,6 +93,13 @@ class JaxBackend(Backend):
 
         return lax.fori_loop(jnp.int32(0), self.most(counts), body, state)
 
+    def until(self, most: int, step: Step, state: Arrays) -> Arrays:
+        return lax.while_loop(
+            lambda both: (both[0] < most) & jnp.any(both[1][0]),
+            lambda both: (both[0] + 1, step(*both[1])),
+            (0, state),
+        )[1]
+
     def most(self, counts: Array) -> Array:
         return jnp.max(counts).astype(jnp.int32)
 

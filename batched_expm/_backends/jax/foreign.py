@@ -70,6 +70,8 @@ def _cuda_call(task: Task, operands: Arrays, spread: bool) -> cpu.Call | str:
     if cpu.extension is None:
         cause, remedy = "JAX reaches the CUDA kernel through our extension", cpu.MISSING
         return cuda.excuse(task, cuda.Unavailable(cause, remedy))
+    if task.engine == "auto" and not task.operation.suits_gpu(operands):
+        return "the portable engine is faster"
     n = task.operation.order(operands)
     for ordinal in _ordinals():
         kernel = cuda.prepare(task, n, operands[0].dtype.name, ordinal, NUMPY.compute)

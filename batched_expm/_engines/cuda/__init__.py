@@ -84,6 +84,8 @@ def prepare(task: Task, n: int, dtype: str, ordinal: int, host: OnHost) -> Kerne
 
 def run(task: Task, place: Place, operands: Arrays, dtype: str, host: OnHost) -> Arrays | str:
     """The results of one launch, or why the kernel does not take the task."""
+    if task.engine == "auto" and not task.operation.suits_gpu(operands):
+        return "the portable engine is faster"
     kernel = prepare(task, task.operation.order(operands), dtype, place.ordinal, host)
     if isinstance(kernel, str):
         return kernel

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from functools import cache, lru_cache
+from math import isqrt
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,11 +45,7 @@ class Variant(NamedTuple):
     dtype: str
     n: int
     k: int
-    side: int  # of the square team of threads that has a page
-
-    @property
-    def team(self) -> int:
-        return self.side**2
+    team: int  # the threads that have a page: a square of them, or a row for a recurrence
 
     @property
     def threads(self) -> int:
@@ -72,7 +69,8 @@ class Variant(NamedTuple):
             "PARTS": 1 + self.dtype.startswith("complex"),
             "N": self.n,
             "K": self.k,
-            "SIDE": self.side,
+            "TEAM": self.team,
+            "SIDE": isqrt(self.team),
             "THREADS": self.threads,
         }
         return (
@@ -93,11 +91,13 @@ def variant_for(task: Task, dtype: str, n: int) -> Variant | str:
     """The smallest team whose threads hold their tiles comfortably, or why there is none."""
     operation, number_bytes = task.operation, np.dtype(dtype).itemsize
     page_bytes = operation.footprint(task) * number_bytes
-    largest = _LARGEST_LIGHT if page_bytes <= _LIGHT else _LARGEST
+    largest = _LARGEST_LIGHT if page_bytes <= _LIGHT and not operation.recurs else _LARGEST
     if n > largest:
         return (
             f"the CUDA kernel of {operation.name} in {dtype} stops at n = {largest}, and n is {n}"
         )
+    if operation.recurs:
+        return Variant(operation.name, dtype, n, task.k, 1 << (n - 1).bit_length())
     tiles = {side: -(-n // side) for side in (1, 2, 4, 8, 16, 32) if side < 2 * n}
     loads = {side: page_bytes * tile**2 for side, tile in tiles.items() if tile <= _LARGEST_TILE}
     # 1024 threads get 64 registers each, so they come last.
@@ -105,4 +105,4 @@ def variant_for(task: Task, dtype: str, n: int) -> Variant | str:
     fits += [side for side in (16, 8, 4, 2, 1, 32) if loads.get(side, np.inf) <= _BEARABLE]
     if not fits:
         return f"the CUDA kernel cannot hold {operation.name} with k = {task.k} in {dtype}"
-    return Variant(operation.name, dtype, n, task.k, fits[0])
+    return Variant(operation.name, dtype, n, task.k, fits[0] ** 2)

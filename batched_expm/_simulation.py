@@ -1,0 +1,117 @@
+"""Running sampled linear systems forward."""
+
+from ._arithmetic import Array, Arrays
+from ._backends.base import Backend
+from ._inputs import gather
+from ._operations.base import MATRIX, STEP, Operand, Task
+from ._operations.diffusion import DIFFUSION
+from ._operations.expm import EXPM
+from ._operations.hold import HOLD
+from ._operations.propagate import PROPAGATE, flatten
+from ._options import checked_task
+
+_START = Operand("x0", "n", steady=True)
+_PROPAGATED = (Operand("Ad", "nn"), _START, Operand("drive", "n", optional=True))
+_SIMULATED = (
+    MATRIX._replace(steady=True),
+    _START,
+    STEP,
+    Operand("B", "nr", optional=True, steady=True),
+    Operand("u", "r", optional=True),
+    Operand("G", "nq", optional=True, steady=True),
+    Operand("noise", "n", optional=True),
+)
+
+
+def _run(task: Task, backend: Backend, operands: Arrays) -> Array:
+    pages = tuple([x if x is None else flatten(backend, x) for x in operands])
+    return backend.evaluate(task, pages)[0]
+
+
+def propagate(Ad: Array, x0: Array, drive: Array | None = None, *, engine: str = "auto") -> Array:
+    """The states x[k] = Ad[k] x[k-1] + drive[k], from x[-1] = x0, which is not returned.
+
+    Parameters
+    ----------
+    Ad : array_like, shape (..., T, n, n)
+        Time is the last batch axis and broadcasts like any other, so a constant Ad is not copied.
+    x0 : array_like, shape (..., n)
+    drive : array_like, shape (..., T, n), optional
+    engine
+        As in `expm`.
+
+    Returns
+    -------
+    array, shape (..., T, n)
+        A value that is not finite makes its own trajectory NaN from that step on, and no other.
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.propagate([[0.5]], [8], [[0], [1], [0]]).tolist()
+    [[4.0], [3.0], [1.5]]
+    """
+    task = checked_task(PROPAGATE, "auto", None, engine)
+    inputs = gather(_PROPAGATED, (Ad, x0, drive))
+    ad, start, driven = inputs.operands
+    return inputs.finish(_run(task, inputs.backend, (ad, start, None, driven, None, None)))
+
+
+def _check_partners(**pair: Array | None) -> None:
+    (first, x), (second, y) = pair.items()
+    if (x is None) != (y is None):
+        given, missing = (second, first) if x is None else (first, second)
+        raise TypeError(f"{given} is given without {missing}; pass both or neither")
+
+
+def simulate(
+    A: Array,
+    x0: Array,
+    dt: Array,
+    *,
+    B: Array | None = None,
+    u: Array | None = None,
+    G: Array | None = None,
+    noise: Array | None = None,
+    tol: float | None = None,
+    engine: str = "auto",
+) -> Array:
+    """The states of dx = (Ax + Bu) dt + G dW after each step, with u held. No step is too long.
+
+    Parameters
+    ----------
+    A : array_like, shape (..., n, n)
+    x0 : array_like, shape (..., n)
+    dt : scalar or array_like, shape (..., T)
+        The length of each step. With noise, a negative one makes the trajectory NaN from there on.
+    B, u : array_like, shapes (..., n, r) and (..., T, r), optional
+    G, noise : array_like, shapes (..., n, q) and (..., T, n), optional
+        `noise` holds the caller's standard normal draws, n a step whatever q is.
+    tol, engine
+        As in `expm`.
+
+    Returns
+    -------
+    array, shape (..., T, n)
+
+    Examples
+    --------
+    >>> import batched_expm as be
+    >>> be.simulate([[0, 1], [0, 0]], [0, 0], [1, 2], B=[[0], [1]], u=[[2], [0]]).tolist()
+    [[1.0, 2.0], [5.0, 2.0]]
+    """
+    _check_partners(B=B, u=u)
+    _check_partners(G=G, noise=noise)
+    task = checked_task(PROPAGATE, "auto", tol, engine)
+    inputs = gather(_SIMULATED, (A, x0, dt, B, u, G, noise))
+    backend, (a, start, step, b, held, g, draws) = inputs.backend, inputs.operands
+    ad = bd = gd = None
+    if b is not None and b.shape[-1] == 0:  # no input, but still the steps and pages of both
+        b, held = None, backend.xp.sum(held * b, axis=-1)[..., None, :]
+    if g is not None:
+        ad, gd = backend.evaluate(Task(DIFFUSION, None, task.tol, engine), (a, step, g))
+    if b is not None:
+        ad, bd = backend.evaluate(Task(HOLD, None, task.tol, engine), (a, step, b))
+    if ad is None:
+        (ad,) = backend.evaluate(Task(EXPM, None, task.tol, engine), (a, step))
+    return inputs.finish(_run(task, backend, (ad, start, bd, held, gd, draws)))

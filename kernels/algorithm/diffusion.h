@@ -1,0 +1,87 @@
+// E and the triangular factor Gd of Qd, the twin of batched_expm/_operations/diffusion.py.
+#pragma once
+
+#include "algorithm/hold.h"
+
+namespace {
+
+template <class Space>
+struct Diffusion : Operation {
+  BE_TYPES_OF(Space);
+  static constexpr bool present = true, lanes_only = true;
+  static constexpr int array_g = 2;
+
+  Exponential<Space>& core;
+  Series<Space> series;
+  Matrix<Space> base, factor;
+
+  BE_INLINE Diffusion(Setup<Space> setup)
+      : core(setup.core), series(setup), base(setup), factor(setup) {}
+
+  template <class Pages>
+  BE_INLINE void run(Pages& pages) {
+    const Space& space = core.space;
+    const int n = space.order(), cells = space.cells();
+    core.begin(pages);
+    core.spoiled = core.spoiled | (real(core.t) < Real(0));
+    sum_legendre_terms(load_g(pages));
+    // sqrt(h) is in range where h = t / 2^s is not.
+    const Lane halves = nearest(Real(0.5) * core.squarings + Real(0.25));
+    const Lane odd =
+        select(halves + halves > core.squarings, splat<Lane>(1.4142135623730951), splat<Lane>(1));
+    scale<Cell>(factor, cells, scale_by(odd * square_root(magnitude(real(core.t))), -halves));
+    core.start();
+    core.square(*this);
+    core.store(pages, 0, core.join(), whole(n));
+    core.store(pages, 1, factor, whole(n));
+  }
+
+  // Into `base`, and returns its columns. A G with more than n has a triangular one of equal G G^H.
+  template <class Pages>
+  BE_INLINE int load_g(Pages& pages) {
+    const Space& space = core.space;
+    const int n = space.order();
+    const long long columns = pages.columns(array_g);
+    if (0 < columns && columns <= n)
+      return core.load(pages, array_g, base, whole(int(columns))), int(columns);
+    clear<Cell>(base, space.cells());
+    each_window(columns, n, [&](Window window) BE_LAMBDA {
+      core.load(pages, array_g, factor, window);
+      space.absorb(base, factor, n);
+    });
+    return n;
+  }
+
+  // The factor of [C_0, C_1, ...], where C_k = sqrt(2k + 1) 1F1(k + 1; 2k + 2; X) B_k and
+  // B_k = X^k G k! / (2k + 1)!. These are the Legendre coefficients of exp(sX) G on [0, 1].
+  BE_INLINE void sum_legendre_terms(int columns) {
+    const Space& space = core.space;
+    const int cells = space.cells(columns);
+    Cell* term = core.taylor.p;
+    clear<Cell>(factor, space.cells());
+    series.prepare(base, columns);
+    for (Real k = 0;;) {
+      series.sum(term, base, columns,
+                 [k](Real j) BE_LAMBDA { return (k + j) / (j * (2 * k + 1 + j)); });
+      scale(term, cells, square_root(2 * k + 1));
+      space.absorb(factor, term, columns);
+      if (++k == core.recipe.legendre_terms) break;
+      const Lane ratio = (1 / (4 * k + 2)) * real(core.step);
+      for (int i = 0; i < cells; ++i)
+        base[i] = ratio * series.first[i], series.first[i] = ratio * series.second[i];
+      space.multiply(series.second, core.taylor.power[0], series.first, columns);
+    }
+  }
+
+  // Gd(2h) is the factor of [Gd, E Gd].
+  BE_INLINE void twice(Cell* e, Mask active) {
+    const Space& space = core.space;
+    Cell *moved = core.taylor.p, *before = core.taylor.q;
+    space.multiply(moved, e, factor, space.order());
+    copy<Cell>(before, factor, space.cells());
+    space.absorb(factor, moved, space.order());
+    for (int i = 0; i < space.cells(); ++i) factor[i] = select(active, factor[i], before[i]);
+  }
+};
+
+}  // namespace

@@ -1,0 +1,46 @@
+// The Householder reflection that takes a row [l, m] with l >= 0 to [norm, 0].
+//
+// With c = l / norm and u = m / norm, any other row [l', m'] has w = m' u^H and becomes
+// [c l' + w, m' - (l' + w / (1 + c)) u].
+#pragma once
+
+#include "algorithm/elementary.h"
+
+namespace {
+
+template <class Lane>
+struct Reflection {
+  using Real = RealOf<Lane>;
+
+  Lane exponent, down;  // the row is multiplied by `down`, so that its squares stay in range
+  Lane norm, c, to_unit, gain;
+
+  // `top` is the power of two below the row's largest part.
+  BE_INLINE explicit Reflection(Lane top)
+      : exponent(clamp(exponent_of(top), Format<Lane>::max_exponent - 1)),
+        down(power_of_two(-exponent)) {}
+
+  // `squares` is |down m|^2. A row of zeros changes nothing.
+  BE_INLINE void complete(Lane l, Lane squares) {
+    const Lane size = square_root((down * l) * (down * l) + squares);
+    const auto empty = size == Real(0);
+    to_unit = select(empty, Lane{}, Real(1) / size);
+    c = select(empty, splat<Lane>(1), to_unit * (down * l));
+    gain = Real(1) / (Real(1) + c), norm = power_of_two(exponent) * size;
+  }
+
+  template <class Number>
+  BE_INLINE Number unit(Number m) const {
+    return to_unit * (down * m);
+  }
+
+  // Changes l', and returns the multiple of u that m' loses.
+  template <class Number>
+  BE_INLINE Number apply(Number& l, Number w) const {
+    const Number loss = l + gain * w;
+    l = c * l + w;
+    return loss;
+  }
+};
+
+}  // namespace
