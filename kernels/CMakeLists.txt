@@ -30,8 +30,8 @@ add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-tree-vector
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # copies of loops and functions slow both code and build
   add_compile_options(
     -fno-unswitch-loops -fno-split-loops -fno-split-paths -fno-loop-unroll-and-jam
-    -fno-predictive-commoning -fno-ipa-cp-clone --param=max-inline-insns-single=40
-    --param=max-inline-insns-auto=15 --param=early-inlining-insns=6)
+    -fno-predictive-commoning -fno-ipa-cp-clone -fno-partial-inlining
+    --param=max-inline-insns-single=60)
 endif()
 
 set(builds baseline)
@@ -62,7 +62,7 @@ foreach(build IN LISTS builds)
   foreach(real float double)
     foreach(parts 1 2)
       set(worker ${build}_${real}_${parts})
-      add_library(${worker} OBJECT cpu/worker.cpp)
+      add_library(${worker} OBJECT cpu/worker.cpp cpu/light_worker.cpp)
       target_compile_options(${worker} PRIVATE ${${build}_flags})
       target_compile_definitions(${worker} PRIVATE BE_WORKER=${worker} BE_REAL=${real} BE_PARTS=${parts})
       target_link_libraries(_batched_expm_cpu PRIVATE ${worker})

@@ -339,7 +339,7 @@ struct Setup : Workshop<Space> {
 
 // What the drivers assume of an operation unless it says otherwise.
 struct Operation {
-  // Whether so little is done for a page that two vectors of pages should go side by side.
+  // Whether so little is done for a page that calls would show, and a second vector fills waits.
   static constexpr bool light = false;
   // Up to which order the CPU has code for each real order; complex ones stop at half of it.
   static constexpr int largest_fixed = 4;

@@ -41,21 +41,23 @@ struct Order {
   }
 
   // A counting sort by the Frobenius norm of tA, in half octaves; false if that is not worthwhile.
-  BE_BULKY bool sort(const Job& job, const Run& run, int n) {
+  template <int N>
+  BE_OUTLINED bool sort(const Job& job, const Run& run) {
+    const int n = N ? N : job.n;
     const Strides &a = job.strides[array_a], &t = job.strides[array_t];
     const bool dense = is_contiguous<Real, parts>(a, n, n) ||
                        is_contiguous<Real, parts>({0, a.column, a.row}, n, n);
     if (run.pages < 3 * group || !dense) return false;
     Real size[longest_run];
-    const auto each = [&](const char* page, std::ptrdiff_t stride, auto visit) {
+    const auto each = [&](const char* page, std::ptrdiff_t stride, auto visit) BE_LAMBDA {
       for (int i = 0; i < run.pages; ++i, page += stride) visit(size[i], page);
     };
     if (a.page) {
       each(run.first[array_a], a.page,
-           [&](Real& x, const char* page) { x = energy(page, n * n * parts); });
+           [&](Real& x, const char* page) BE_LAMBDA { x = energy(page, n * n * parts); });
     } else {
       const Real shared = energy(run.first[array_a], n * n * parts);
-      each(nullptr, 0, [&](Real& x, const char*) { x = shared; });
+      each(nullptr, 0, [&](Real& x, const char*) BE_LAMBDA { x = shared; });
     }
     if (job.rows[array_t] == 1)
       each(run.first[array_t], t.page, [](Real& x, const char* page) { x *= energy(page, parts); });

@@ -74,7 +74,7 @@ struct LanePages : Group<Space> {
   struct Pointers {
     Real* page[lanes];
     BE_INLINE auto at(int entry) const {
-      return [this, entry](int lane) { return page[lane] + entry; };
+      return [this, entry](int lane) BE_LAMBDA { return page[lane] + entry; };
     }
   };
 

@@ -16,14 +16,15 @@
 #ifdef BE_QUICK_BUILD  // forced inlining doubles the time to compile, and far more with sanitizers
 #define BE_INLINE inline
 #define BE_LAMBDA
-#define BE_FLAT
 #else
 #define BE_INLINE inline __attribute__((always_inline))
 #define BE_LAMBDA __attribute__((always_inline))
-#define BE_FLAT __attribute__((flatten))
 #endif
-// Left to the compiler, as many copies would be slow to build and no faster to run.
+#ifdef BE_FLAT
+#define BE_BULKY BE_INLINE
+#else  // left to the compiler, as a copy for each use would triple the time to build
 #define BE_BULKY inline
+#endif
 #define BE_OUTLINED __attribute__((noinline))
 #define BE_SELDOM BE_OUTLINED
 #define BE_COPY __builtin_memcpy

@@ -1,0 +1,116 @@
+// One build of the CPU kernel: BE_WORKER, for BE_PARTS numbers of type BE_REAL in BE_VECTOR_BYTES.
+// This picks each job's space, and works through its runs.
+#pragma once
+
+#include "algorithm/operations.h"
+#include "cpu/order.h"
+#include "cpu/recurrence.h"
+
+namespace {
+
+using Real = BE_REAL;
+using V = Vector<Real>;
+constexpr int parts = BE_PARTS;
+
+// Sorting hides the order of the accesses from the processor, so the next run is fetched by hand.
+BE_OUTLINED void prefetch(const Job& job, const Run& run, int start, int pages) {
+  for (int array = 0; array < array_slots; ++array) {
+    const std::ptrdiff_t stride = job.strides[array].page;
+    if (stride != std::ptrdiff_t(sizeof(Real)) * parts * job.rows[array] * job.columns[array])
+      continue;
+    for (std::ptrdiff_t at = start * stride; at < (start + pages) * stride; at += 64)
+      __builtin_prefetch(run.first[array] + at, 0, 2);
+  }
+}
+
+template <class Space, template <class> class Pages, template <class> class OperationIn>
+BE_OUTLINED bool work(const Job& job) {
+  using Cell = typename Space::Cell;
+  const auto& recipe = *static_cast<const Recipe<Real>*>(job.recipe);
+  unsigned varying = 0;  // the operands that change along a run
+  for (int i = 0; i < operand_slots; ++i) varying |= unsigned(job.strides[i].page != 0) << i;
+  const bool steady = (varying & ~(1u << array_t)) == 0;
+
+  Arena<Cell> sizing{nullptr};
+  const Space measure(job.n, sizing);
+  Exponential<Space> sized({measure, sizing}, recipe);
+  OperationIn<Space>{{{measure, sizing}, sized, int(recipe.k), steady}};
+  Arena<Cell> arena{static_cast<Cell*>(scratch_memory((sizing.used + 1) * sizeof(Cell)))};
+  if (!arena.memory) return false;
+  const Space space(job.n, arena);
+  Exponential<Space> core({space, arena}, recipe);
+  OperationIn<Space> operation({{space, arena}, core, int(recipe.k), steady});
+
+  Order<Real, parts, Space::pages> order;
+  Run next, run{};
+  for (bool more = next_run(job.queue, next); more;) {
+    unsigned fresh = varying;
+    for (int i = 0; i < operand_slots; ++i) fresh |= unsigned(next.first[i] != run.first[i]) << i;
+    run = next;
+    if (run.early) more = next_run(job.queue, next);
+    const bool sorted =
+        Space::pages > 1 && job.n > 1 && order.template sort<Space::fixed_order>(job, run);
+    if (!sorted) order.keep(run.pages);
+    for (int start = 0; start < run.pages; start += Space::pages, fresh = varying) {
+      const bool consecutive = !sorted && start + Space::pages <= run.pages;
+      Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, fresh}};
+      if (sorted && start < next.pages) prefetch(job, next, start, Space::pages);
+      operation.run(pages);
+    }
+    if (!run.early) more = next_run(job.queue, next);
+  }
+  return true;
+}
+
+// Measured with AVX2. The choice rests on the order alone, so that a page's result never depends
+// on its stack.
+bool prefers_lanes(int n) { return parts == 1 ? n < 16 : n < 12 && n != 8; }
+
+// The smaller the page, the more independent vectors it takes to fill the processor's waits.
+template <int n, template <class> class OperationIn>
+bool work_fixed(const Job& job) {
+  constexpr bool doubles = parts == 1 && OperationIn<LaneSpace<V, parts, n>>::light;
+  using Pair = typename Choice<doubles && n <= 2, Twin<V>, V>::Type;
+  using Lane = typename Choice<doubles && n == 1, Twin<Pair>, Pair>::Type;
+  return work<LaneSpace<Lane, parts, n>, LanePages, OperationIn>(job);
+}
+
+template <template <class> class OperationIn>
+bool work_in_a_space(const Job& job) {
+  using Lanes = LaneSpace<V, parts, 0>;
+  constexpr int fixed = OperationIn<Lanes>::largest_fixed / parts;
+  if constexpr (fixed >= 1)
+    if (job.n == 1) return work_fixed<1, OperationIn>(job);
+  if constexpr (fixed >= 2)
+    if (job.n == 2) return work_fixed<2, OperationIn>(job);
+  if constexpr (fixed >= 3)
+    if (job.n == 3) return work_fixed<3, OperationIn>(job);
+  if constexpr (fixed >= 4)
+    if (job.n == 4) return work_fixed<4, OperationIn>(job);
+  if constexpr (!OperationIn<Lanes>::lanes_only)
+    if (!prefers_lanes(job.n)) return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
+  return work<Lanes, LanePages, OperationIn>(job);
+}
+
+// The light operations are compiled apart from the others, each side with a table of its own.
+template <bool light, template <class> class OperationIn>
+constexpr Worker worker_for() {
+  using Traits = OperationIn<LaneSpace<V, parts, 0>>;
+  if constexpr (Traits::light != light) return nullptr;
+  else if constexpr (Traits::recurs) return work_on_recurrence<Real, parts>;
+  else return work_in_a_space<OperationIn>;
+}
+
+template <bool light>
+Worker find_worker(int operation) {
+#define BE_WORK(name, Class) worker_for<light, Class>(),
+  constexpr Worker workers[] = {BE_OPERATIONS(BE_WORK)};
+  return workers[operation];
+}
+
+}  // namespace
+
+#define BE_JOIN(build, suffix) build##suffix
+#define BE_LIGHT_WORKER(build) BE_JOIN(build, _light)
+
+bool BE_LIGHT_WORKER(BE_WORKER)(const Job& job);
