@@ -6,6 +6,7 @@ import sys
 import textwrap
 from itertools import groupby
 
+import array_api_compat
 import matrices
 import numpy as np
 
@@ -17,6 +18,34 @@ from batched_expm._operations.base import Task
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 ROTATION = np.array([[0.0, -1.0], [1.0, 0.0]])
 
+
+def _device(a):
+    return {"device": a.device} if type(a).__module__.startswith(("torch", "array_api")) else {}
+
+
+def _damped(a):
+    """With its eigenvalues to the left of -1/2, for any library's `a` with a norm up to 32."""
+    return a / 64 - array_api_compat.array_namespace(a).eye(
+        a.shape[-1], dtype=a.dtype, **_device(a)
+    )
+
+
+def recurrence(ad, x0, drive):
+    """`propagate` by a plain loop, in double precision."""
+    n = x0.shape[-1]
+    *batch, steps = np.broadcast_shapes(ad.shape[:-2], (*x0.shape[:-1], 1), drive.shape[:-1])
+    ad, drive = (
+        np.broadcast_to(ad, (*batch, steps, n, n)),
+        np.broadcast_to(drive, (*batch, steps, n)),
+    )
+    states = np.empty(drive.shape, np.result_type(ad, float))
+    for k in range(steps):
+        x0 = states[..., k, :] = (ad[..., k, :, :] * x0.astype(states.dtype)[..., None, :]).sum(
+            -1
+        ) + drive[..., k, :]
+    return states
+
+
 # Every task as a function of (A, a second square matrix, t), giving a tuple of stacks.
 TASKS = {
     "expm": lambda a, m, t, **options: (be.expm(a, t, **options),),
@@ -25,6 +54,11 @@ TASKS = {
     "hold": lambda a, m, t, **options: be.discretize(a, m[..., :2], t, **options),
     "noise": lambda a, m, t, **options: be.discretize_noise(a, m, t, **options),
     "frechet": lambda a, m, t, **options: be.expm_frechet(a, m, **options),
+    "diffusion": lambda a, m, t, **options: be.discretize_diffusion(a, m, t * t + 0.125, **options),
+    "stationary": lambda a, m, t, **options: (be.stationary_covariance(_damped(a), m, **options),),
+    "propagate": lambda a, m, t, **options: (
+        be.propagate(a[..., None, :, :] / 32, m[..., 0, :], m, **options),
+    ),
 }
 
 
@@ -43,6 +77,11 @@ TRUTHS = {
     "hold": lambda a, m, t: _reference("hold")(a, m[:, :2], t),
     "noise": lambda a, m, t: _reference("noise")(a, (m + m.conj().T) / 2, t),
     "frechet": lambda a, m, t: _reference("frechet")(a, m),
+    "diffusion": lambda a, m, t: np.linalg.cholesky(
+        _reference("noise")(a, m.astype(complex) @ m.conj().T, t * t + 0.125)
+    ),
+    "stationary": lambda a, m, t: _reference("noise")(_damped(a), (m + m.conj().T) / 2, 64),
+    "propagate": lambda a, m, t: recurrence(a / 32, m[0], m),
 }
 KERNEL_TASKS = {
     name: Task(operation, k=3 if name.startswith("phi") else 1)

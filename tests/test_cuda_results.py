@@ -139,3 +139,51 @@ def test_a_real_graph_captures_the_kernel():
     a.copy_(torch.tensor(given := matrices.stack(500, 6, "float32")))
     graph.replay()
     assert_close(x.cpu(), be.expm(given), 100)
+
+
+@pytest.mark.parametrize(("n", "columns"), [(3, 1), (7, 2), (7, 9), (18, 1)])
+def test_a_factor_of_any_rank_of_noise(cuda_run, n, columns):
+    a, g = matrices.stack(3, n) / 4, matrices.gaussian((n, columns))
+    gd = cuda_run(be.discretize_diffusion, a, g, np.array([2, 0.5, -1]))[1]
+    assert_close(
+        gd[:2] @ gd[:2].mT,
+        [reference.noise(x, g @ g.T, t) for x, t in zip(a, (2, 0.5), strict=False)],
+        60,
+    )
+    assert np.isnan(gd[2]).all()
+
+
+@pytest.mark.parametrize("n", [2, 7])
+def test_a_page_that_never_settles_holds_up_no_other(cuda_run, n):
+    a = np.float32([np.eye(n, k=1) - np.eye(n, k=-1), -np.eye(n), np.eye(n, k=1)])
+    p = cuda_run(be.stationary_covariance, a, np.eye(n, dtype="float32"))
+    assert np.isnan(p[::2]).all()
+    assert_close(p[1], np.eye(n) / 2, 8)
+
+
+@pytest.mark.parametrize("n", [1, 3, 18])
+def test_a_whole_simulation(cuda_run, n):
+    shapes = (5, n, n), (n,), (n, 2), (5, 9, 2), (n, 1), (9, n)
+    a, x0, b, u, g, noise = (matrices.gaussian(shape, seed=i) for i, shape in enumerate(shapes))
+    u[1, 4, 0] = np.inf
+
+    def call(a, x0, dt, b, u, g, noise, **options):
+        return be.simulate(a / n, x0, dt, B=b, u=u, G=g, noise=noise, **options)
+
+    given = a, x0, np.linspace(0, 1, 9), b, u, np.eye(n) + g, noise
+    assert_allclose(cuda_run(call, *given), call(*given, engine="portable"), rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("n", [2, 7, 18])
+def test_gradients_of_a_very_stiff_system_that_some_pages_share(cuda_tensor, n):
+    """More doublings than the tape holds, and sums along an axis that is not the last."""
+    a = -np.diag(np.geomspace(1, 1e5, n)) + np.eye(n, k=1)
+    given = (
+        a,
+        np.float64([[np.eye(n)], [np.ones((n, n))]]).swapaxes(0, 1),
+        np.linspace(0, 1, 19)[:, None],
+    )
+    leaves = [cuda_tensor(x).requires_grad_() for x in given]
+    found = torch.autograd.grad(loss_of(be.discretize_noise)(*leaves), leaves)
+    for x, y in zip(found, gradients_on_the_cpu("noise", given)[1], strict=True):
+        assert_allclose(x.cpu(), y, rtol=1e-9, atol=1e-12)

@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import assert_close
-from numpy.testing import assert_allclose
+from helpers import TASKS, assert_close, in_new_process
+from numpy.testing import assert_allclose, assert_array_equal
 
 import batched_expm as be
 
 
 def torch_vjp(function, arguments, cotangent):
     leaves = [torch.tensor(x, requires_grad=True) for x in arguments]
-    found = torch.autograd.grad(function(*leaves), leaves, torch.tensor(cotangent))
+    found = torch.autograd.grad(
+        function(*leaves), leaves, torch.tensor(cotangent), materialize_grads=True
+    )
     return [x.numpy(force=True) for x in found]
 
 
@@ -140,3 +142,61 @@ def test_empty(vjp, shape):
     found = vjp(lambda a, q, t: be.discretize_noise(a, q, t).Qd, [a, a, np.ones(())], a)
     assert [x.shape for x in found] == [shape, shape, ()]
     assert found[2] == 0
+
+
+@pytest.mark.parametrize("function", [be.discretize, be.discretize_noise])
+def test_a_million_shared_gradients_sum_accurately(vjp, engine, function):
+    pages = 2**20 if engine == "kernel" else 2**17 + 3
+    a, m = np.float32([[-0.5, 2], [-1, -1]]), np.float32([[1, 0.5], [0.5, 2]])
+    steps, g = np.full(pages, 0.7, "float32"), np.ones((pages, 2, 2), "float32")
+
+    def integral(*x):
+        return function(*x, engine=engine)[1]
+
+    found, one = vjp(integral, [a, m, steps], g), vjp(integral, [a, m, steps[:1]], g[:1])
+    assert_close(found[:2], tuple(pages * x.astype(float) for x in one[:2]), 50)
+    assert_allclose(found[2], one[2][0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", [3, 17])
+@pytest.mark.parametrize("name", ["expm", "phi", "hold", "noise"])
+def test_sums_along_any_axis_are_the_same_on_any_number_of_threads(name, n):
+    a, m = matrices.gaussian((2, 1, 3, n, n)) / n
+    given, threads = [a, m[:, :1], np.linspace(0, 2, 701)[:, None]], torch.get_num_threads()
+    g = matrices.gaussian((701, 3, n, 2 if name == "hold" else n))
+
+    def gradients(engine):
+        return torch_vjp(lambda *x: TASKS[name](*x, engine=engine)[-1], given, g)
+
+    together = gradients("kernel")
+    torch.set_num_threads(1)
+    try:
+        alone = gradients("kernel")
+    finally:
+        torch.set_num_threads(threads)
+    for x, y, z in zip(together, alone, gradients("portable"), strict=True):
+        assert_array_equal(x, y)
+        assert_allclose(x, z, rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("rate", [2.0**20, 2.0**45, 2.0**400])
+def test_gradient_of_qd_with_more_doublings_than_a_tape_holds(vjp, engine, rate):
+    """For a diagonal A, Qd_ij = Q_ij (1 - exp(-r t)) / r with r = -(a_i + a_j)."""
+    a, q = np.diag([-1, -rate]), np.eye(2)
+    found = vjp(lambda a: be.discretize_noise(a, q, 1.0, engine=engine).Qd, [a], np.eye(2))[0]
+    assert_allclose(found, np.diag([0.5 - 1.5 * np.exp(-2), 0.5 / rate**2]), rtol=1e-13)
+
+
+@pytest.mark.parametrize("call", ["expm(a, t)", "phi(a, t, k=20)", "discretize_noise(a, a, t)[1]"])
+def test_a_shared_matrix_takes_no_stack_of_gradients(call):
+    in_new_process(f"""
+        import torch
+        a, t = (torch.randn(8, 8) / 4).requires_grad_(), torch.rand(2)
+        be.{call}.sum().backward()
+        t = torch.rand(2000 if "phi" in "{call}" else 300_000)
+        y = be.{call}
+        g = torch.ones_like(y)
+        before = peak()
+        y.backward(g)
+        assert peak() - before < 24 * 2**20
+    """)

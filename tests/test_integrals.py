@@ -173,3 +173,14 @@ def test_singular_bilinear_page_spares_the_others(run_portable):
     ad = run_portable(be.cont2discrete, (a, one, one, one), 0.5, method="bilinear")[0]
     assert not np.isfinite(ad[0])
     assert ad[1] == 0
+
+
+@pytest.mark.parametrize("spoil", [None, 0, 2, 3])
+def test_one_plain_system_is_sampled_like_a_stack_of_one(spoil):
+    system = [matrices.gaussian(shape) for shape in ((3, 3), (3, 2), (1, 3), (1, 2))]
+    if spoil is not None:
+        system[spoil][0, 0] = np.inf
+    stacked = be.cont2discrete([x[None] for x in system], 0.5)
+    for x, y, given in zip(be.cont2discrete(system, 0.5), stacked, system, strict=False):
+        assert_array_equal(x, y[0], strict=True)
+        assert not np.shares_memory(x, given)

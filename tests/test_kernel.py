@@ -7,7 +7,10 @@ from helpers import DTYPES, TASKS, assert_close, operands
 from numpy.testing import assert_array_equal
 
 import batched_expm as be
+from batched_expm._backends.numpy import NUMPY
 from batched_expm._engines import cpu
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
 
 # Each fixed order, both sides of each change of space, and each remainder of a vector's width.
 ORDERS = [1, 2, 3, 4, 5, 7, 8, 9, 11, 13, 15, 16, 17, 22, 35]
@@ -101,3 +104,24 @@ def test_threads_change_no_bit():
 def test_subnormal_results_are_kept():
     found = be.expm(np.diag([-100, 0]).astype("float32"), engine="kernel")
     assert found[0, 0] == pytest.approx(np.exp(-100), rel=0.03, abs=0)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", ["expm", "phi", "hold", "noise"])
+def test_reverse_operations_agree_with_their_definitions(name, dtype):
+    """With A shared, B wider than A, and a last run that does not fill its vectors."""
+    operation = OPERATIONS[f"{name}_reverse"]
+    for n in ORDERS:
+        pages, columns = 270 if n < 5 else 37, n + 2 if n % 2 else 2
+        sizes = {"n": n, "r": columns}
+        given = [
+            matrices.gaussian((pages, *([sizes[x] for x in operand.axes] or [1, 1])), dtype, i) / n
+            for i, operand in enumerate(operation.operands)
+        ]
+        given[0], given[1] = given[0][0], np.linspace(0.1, 5, pages).astype(dtype)[:, None, None]
+        found, expected = (
+            NUMPY.compute(Task(operation, engine=engine, k=1 + 2 * (name == "phi")), tuple(given))
+            for engine in ("kernel", "portable")
+        )
+        for x, y in zip(found, expected, strict=True):
+            assert abs(x - y).max() <= 300 * np.finfo(dtype).eps * abs(y).max()

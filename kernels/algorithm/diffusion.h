@@ -53,22 +53,33 @@ struct Diffusion : Operation {
   }
 
   // The factor of [C_0, C_1, ...], where C_k = sqrt(2k + 1) 1F1(k + 1; 2k + 2; X) B_k and
-  // B_k = X^k G k! / (2k + 1)!. These are the Legendre coefficients of exp(sX) G on [0, 1].
+  // B_k = X^k G k! / (2k + 1)!. These are the Legendre coefficients of exp(sX) G on [0, 1]. A page
+  // stops once B_k is below the roundoff of C_0 in every entry, as the reflections keep no more of
+  // a row.
   BE_INLINE void sum_legendre_terms(int columns) {
     const Space& space = core.space;
     const int cells = space.cells(columns);
-    Cell* term = core.taylor.p;
+    Cell *term = core.taylor.p, *first = core.taylor.q;
     clear<Cell>(factor, space.cells());
     series.prepare(base, columns);
     for (Real k = 0;;) {
       series.sum(term, base, columns,
                  [k](Real j) BE_LAMBDA { return (k + j) / (j * (2 * k + 1 + j)); });
       scale(term, cells, square_root(2 * k + 1));
+      if (k == 0) copy(first, term, cells);
       space.absorb(factor, term, columns);
       if (++k == core.recipe.legendre_terms) break;
       const Lane ratio = (1 / (4 * k + 2)) * real(core.step);
       for (int i = 0; i < cells; ++i)
         base[i] = ratio * series.first[i], series.first[i] = ratio * series.second[i];
+      Lane excess = splat<Lane>(-1);
+      for (int i = 0; i < cells; ++i)
+        excess = larger(excess, magnitude(base[i]) - (core.recipe.tol / 4) * magnitude(first[i]));
+      const Mask counts = space.most(excess) > Real(0);
+      if (!space.any(counts)) break;
+      for (int i = 0; i < cells; ++i)
+        base[i] = select(counts, base[i], Cell{}),
+        series.first[i] = select(counts, series.first[i], Cell{});
       space.multiply(series.second, core.taylor.power[0], series.first, columns);
     }
   }
@@ -76,11 +87,10 @@ struct Diffusion : Operation {
   // Gd(2h) is the factor of [Gd, E Gd].
   BE_INLINE void twice(Cell* e, Mask active) {
     const Space& space = core.space;
-    Cell *moved = core.taylor.p, *before = core.taylor.q;
+    Cell* moved = core.taylor.p;
     space.multiply(moved, e, factor, space.order());
-    copy<Cell>(before, factor, space.cells());
+    for (int i = 0; i < space.cells(); ++i) moved[i] = select(active, moved[i], Cell{});
     space.absorb(factor, moved, space.order());
-    for (int i = 0; i < space.cells(); ++i) factor[i] = select(active, factor[i], before[i]);
   }
 };
 

@@ -89,7 +89,7 @@ struct Exponential {
   BE_BULKY void prepare(bool timed, bool alone) {
     Cell* a = taylor.power[0];
     const Lane top = space.largest_binade(a, space.cells());
-    structure.find(space, a, top, recipe);
+    structure.find(space, a, top, timed, recipe);
     if (structure.any_triangular)
       space.each_diagonal(a, [&](Number entry, int i) BE_LAMBDA { space.set(diagonal, i, entry); });
     // The powers of a page of middling size stay in range as they are.
@@ -130,6 +130,7 @@ struct Exponential {
     Lane radius = recipe.cluster * magnitude(mu);
     // A small shift gains nothing. With a t its size is still open, as the powers serve every t.
     if (!timed) radius = select(radius > power_of_two(-unit.exponent), radius, Lane{});
+    if (!space.any(radius > Real(0))) return;
     Lane spread{};
     space.each_diagonal(
         a, [&](Number entry, int) BE_LAMBDA { spread = larger(spread, magnitude(entry - mu)); });
@@ -215,16 +216,14 @@ struct Exponential {
       one = select(factor.small, one, Lane{});
       tangent.after_shift(factor.value);
     }
-    space.each_diagonal(taylor.x,
-                        [&](Number, int i) BE_LAMBDA { space.set(ones, i, number(one)); });
+    space.fill(ones, number(one));
   }
 
   // E = I + X psi_1(X), for an operation that has the series at hand.
   BE_BULKY void start_from(const Cell* psi) {
     space.multiply(taylor.x, taylor.power[0], psi, space.order());
     scale<Cell>(taylor.x, space.cells(), step);
-    space.each_diagonal(
-        taylor.x, [&](Number, int i) BE_LAMBDA { space.set(ones, i, number(splat<Lane>(1))); });
+    space.fill(ones, number(splat<Lane>(1)));
   }
 
   // (D + X)^2 = D + X^2 + DX + XD, where D_ii has first become 1 if Re E_ii > 1/2, and else 0.

@@ -18,8 +18,9 @@ struct Structure {
   bool any_one_sign = false;
   Lane sign{}, unevenness{};
 
-  // `top` is the power of two below A's largest part.
-  BE_INLINE void find(const Space& space, const Cell* a, Lane top, const Recipe<Real>& recipe) {
+  // `top` is the power of two below A's largest part. Without a t, a negative A is of no interest.
+  BE_INLINE void find(const Space& space, const Cell* a, Lane top, bool timed,
+                      const Recipe<Real>& recipe) {
     any_triangular = any_one_sign = false;
     triangular = Mask{}, one_sign = Mask{};
     if (!space.may_have_structure(a)) return;
@@ -32,7 +33,7 @@ struct Structure {
     const Lane high = larger(sides.upper.high, sides.lower.high);
     const Lane least = larger(low, -high), most = larger(high, -low);
     const Lane largest = larger(most, (Real(1) / Real(space.order())) * top);
-    one_sign = (least >= Real(0)) & (most > Real(0));
+    one_sign = ((timed ? least : low) >= Real(0)) & (most > Real(0));
     if (recipe.path_factors == 1)
       one_sign = one_sign & (largest > power_of_two(splat<Lane>(recipe.evenness)) * least);
     if (!space.any(one_sign) || space.order() == 1) return;

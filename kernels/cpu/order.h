@@ -40,6 +40,17 @@ struct Order {
     return sum_of_lanes(sum);
   }
 
+  // The same for a vector's worth of small pages at once, by whole blocks of their numbers.
+  static BE_INLINE V energies(const char* first, std::ptrdiff_t stride, int count) {
+    using Block = Columns<Real>;
+    V sum{};
+    for (int i = 0; i + Block::depth <= count; i += Block::depth) {
+      const auto row = [&](int lane) BE_LAMBDA { return first + lane * stride + i * sizeof(Real); };
+      for (const V x : Block::gather(row).column) sum += x * x;
+    }
+    return sum;
+  }
+
   // A counting sort by the Frobenius norm of tA, in half octaves; false if that is not worthwhile.
   template <int N>
   BE_OUTLINED bool sort(const Job& job, const Run& run) {
@@ -49,12 +60,19 @@ struct Order {
                        is_contiguous<Real, parts>({0, a.column, a.row}, n, n);
     if (run.pages < 3 * group || !dense) return false;
     Real size[longest_run];
-    const auto each = [&](const char* page, std::ptrdiff_t stride, auto visit) BE_LAMBDA {
-      for (int i = 0; i < run.pages; ++i, page += stride) visit(size[i], page);
-    };
+    const auto each = [&](const char* page, std::ptrdiff_t stride, auto visit, int first = 0)
+                          BE_LAMBDA {
+                            for (int i = first; i < run.pages; ++i)
+                              visit(size[i], page + i * stride);
+                          };
     if (a.page) {
-      each(run.first[array_a], a.page,
-           [&](Real& x, const char* page) BE_LAMBDA { x = energy(page, n * n * parts); });
+      int done = 0;
+      for (; N > 1 && n * n * parts < lanes && done + lanes <= run.pages; done += lanes)
+        store_unaligned(size + done,
+                        energies(run.first[array_a] + done * a.page, a.page, n * n * parts));
+      each(
+          run.first[array_a], a.page,
+          [&](Real& x, const char* page) BE_LAMBDA { x = energy(page, n * n * parts); }, done);
     } else {
       const Real shared = energy(run.first[array_a], n * n * parts);
       each(nullptr, 0, [&](Real& x, const char*) BE_LAMBDA { x = shared; });

@@ -10,14 +10,15 @@
 
 namespace {
 
-// N is the order where that is fixed at compile time, and then one vector holds the state.
+// N is the order where that is fixed at compile time. Then one vector holds the state, and the
+// numbers of a row lie side by side.
 template <class Real, int parts, int N>
 class Recurrence {
   using Number = NumberOf<Real, parts>;
   using V =
       Vector<Real, N == 0 ? BE_VECTOR_BYTES : std::max<int>(16, sizeof(Real) * (N == 3 ? 4 : N))>;
   using Cell = NumberOf<V, parts>;
-  static constexpr int lanes = sizeof(V) / sizeof(Real);
+  static constexpr int lanes = sizeof(V) / sizeof(Real), ahead = 32;
 
  public:
   static bool work(const Job& job) {
@@ -54,9 +55,13 @@ class Recurrence {
   }
 
   // `count` entries of a step's row, `stride` apart.
-  static BE_INLINE Cell gather(const Sequence<Number>& from, long step, long entry, long stride,
+  static BE_INLINE Cell gather(Sequence<Number> from, long step, long entry, long stride,
                                int count) {
+    if (N) from.entry_bytes = sizeof(Number);
     Cell x{};
+    if constexpr (N == lanes && parts == 1)
+      if (stride == 1)
+        return load_unaligned<V>(from.first + step * from.step_bytes + entry * sizeof(Real));
     BE_UNROLL for (int lane = 0; lane < (N ? N : count); ++lane)
         put(x, lane, from.at(step, entry + lane * stride));
     return x;
@@ -88,7 +93,10 @@ class Recurrence {
     pack(ad, trajectory.ad, 0, n, n);
     Number* x = states;
     for (long step = 0; step < steps; ++step, x += n) {
-      if (trajectory.ad.varies()) pack(ad, trajectory.ad, step, n, n);
+      if (trajectory.ad.varies()) {
+        __builtin_prefetch(trajectory.ad.first + (step + ahead) * trajectory.ad.step_bytes);
+        pack(ad, trajectory.ad, step, n, n);
+      }
       for (int i = 0; i < n; i += lanes) {
         const int count = std::min(lanes, n - i);
         Cell sum{};
@@ -136,6 +144,9 @@ class Recurrence {
 
 template <class Real, int parts>
 bool work_on_recurrence(const Job& job) {
+  for (int array = 0; array < operand_slots; ++array)
+    if (job.columns[array] > 1 && job.strides[array].column != sizeof(Real) * parts)
+      return Recurrence<Real, parts, 0>::work(job);
   if (job.n == 1) return Recurrence<Real, parts, 1>::work(job);
   if (job.n == 2) return Recurrence<Real, parts, 2>::work(job);
   if constexpr (parts == 1) {

@@ -13,27 +13,28 @@ BE_INLINE bool is_contiguous(const Strides& strides, int rows, int columns) {
   return (columns == 1 || strides.column == size) && (rows == 1 || strides.row == size * columns);
 }
 
-// A vector's worth of consecutive numbers.
+// `count` consecutive numbers, at most a vector's worth, and then zeros.
 template <class V, int parts>
-BE_INLINE NumberOf<V, parts> load_cell(const char* from) {
-  const V low = load_unaligned<V>(from);
+BE_INLINE NumberOf<V, parts> load_cell(const char* from, int count = Traits<V>::lanes) {
+  const V low = load_first<V>(from, count * parts);
   if constexpr (parts == 1) {
     return low;
   } else {
-    const V high = load_unaligned<V>(from + sizeof(V));
+    const V high = load_first<V>(from + sizeof(V), 2 * count - Traits<V>::lanes);
     return {shuffle<Unzip<0>>(low, high), shuffle<Unzip<1>>(low, high)};
   }
 }
 
 template <class V>
-BE_INLINE void store_cell(void* to, V x) {
-  store_unaligned(to, x);
+BE_INLINE void store_cell(void* to, V x, int count = Traits<V>::lanes) {
+  store_first(to, x, count);
 }
 template <class V>
-BE_INLINE void store_cell(void* to, Complex<V> z) {
-  store_unaligned(to, shuffle<Zip<Traits<V>::lanes, 1, 0>>(z.re, z.im));
-  store_unaligned(static_cast<char*>(to) + sizeof(V),
-                  shuffle<Zip<Traits<V>::lanes, 1, 1>>(z.re, z.im));
+BE_INLINE void store_cell(void* to, Complex<V> z, int count = Traits<V>::lanes) {
+  constexpr int lanes = Traits<V>::lanes;
+  store_first(to, shuffle<Zip<lanes, 1, 0>>(z.re, z.im), 2 * count);
+  store_first(static_cast<char*>(to) + sizeof(V), shuffle<Zip<lanes, 1, 1>>(z.re, z.im),
+              2 * count - lanes);
 }
 
 // The pages of a run that are worked on together, one index for each.
@@ -211,7 +212,6 @@ struct LanePages : Group<Space> {
   }
 };
 
-// A row's last vector may run on into the next rows of its own page, and no further.
 template <class Space>
 struct SinglePage : Group<Space> {
   using Real = typename Space::Real;
@@ -242,18 +242,23 @@ struct SinglePage : Group<Space> {
     const Strides& strides = this->job.strides[array];
     const char* page = this->page(array) + window.first * strides.column;
     const bool contiguous = is_contiguous<Real, parts>(strides, n, columns);
-    const V index = lane_numbers<V>();
+    if (contiguous && columns % lanes == 0 && columns == window.width && !add) {
+      for (int i = 0; i < n * columns / lanes; ++i)
+        x[i] = load_cell<V, parts>(page + i * sizeof(Cell));
+      return;
+    }
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < window.width; j += lanes, ++x) {
         const char* from = page + i * strides.row + j * strides.column;
         const Cell before = add ? *x : Cell{};
-        if (contiguous ? i * columns + j + lanes <= n * columns
-                       : j + lanes <= columns && strides.column == sizeof(Real) * parts) {
-          *x = load_cell<V, parts>(from);
-          if (j + lanes > columns) *x = select(index < Real(columns - j), *x, Cell{});
+        const int count = smaller(columns - j, lanes);
+        if (count <= 0) {
+          *x = Cell{};
+        } else if (columns == 1 || strides.column == sizeof(Real) * parts) {
+          *x = load_cell<V, parts>(from, count);
         } else {
           *x = Cell{};
-          for (int lane = 0; lane < lanes && j + lane < columns; ++lane, from += strides.column)
+          for (int lane = 0; lane < count; ++lane, from += strides.column)
             this->space.set(x, 0, lane, number_at(from));
         }
         if (add) *x = *x + before;
@@ -264,17 +269,15 @@ struct SinglePage : Group<Space> {
     const int n = this->space.order(), columns = window.count;
     const bool is_whole = this->is_whole(array, window);
     Real* page = reinterpret_cast<Real*>(this->page(array)) + window.first * parts;
+    if (is_whole && columns % lanes == 0) {
+      for (int i = 0; i < n * columns / lanes; ++i) store_cell(page + i * lanes * parts, x[i]);
+      return;
+    }
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < window.width; j += lanes, ++x) {
-        const std::ptrdiff_t entry = i * this->columns(array) + j;
-        Real* to = page + entry * parts;
-        if (is_whole ? entry + lanes > n * columns : j + lanes > columns) {
-          for (int lane = 0; lane < lanes && j + lane < columns; ++lane)
-            for (int part = 0; part < parts; ++part)
-              to[lane * parts + part] = reinterpret_cast<const V*>(x)[part][lane];
-        } else {
-          store_cell(to, *x);
-        }
+        if (j < columns)
+          store_cell(page + (i * this->columns(array) + j) * parts, *x,
+                     smaller(columns - j, lanes));
       }
   }
 };

@@ -12,16 +12,34 @@ using Real = BE_REAL;
 using V = Vector<Real>;
 constexpr int parts = BE_PARTS;
 
-// Sorting hides the order of the accesses from the processor, so the next run is fetched by hand.
-BE_OUTLINED void prefetch(const Job& job, const Run& run, int start, int pages) {
-  for (int array = 0; array < array_slots; ++array) {
-    const std::ptrdiff_t stride = job.strides[array].page;
-    if (stride != std::ptrdiff_t(sizeof(Real)) * parts * job.rows[array] * job.columns[array])
-      continue;
-    for (std::ptrdiff_t at = start * stride; at < (start + pages) * stride; at += 64)
-      __builtin_prefetch(run.first[array] + at, 0, 2);
+// Fetches pages ahead by hand. Sorting hides the order of the accesses from the processor, and a
+// page on its own is read in one burst.
+class Prefetcher {
+ public:
+  explicit Prefetcher(const Job& job) {
+    for (int array = 0; array < array_slots; ++array) {
+      const std::ptrdiff_t bytes = sizeof(Real) * parts * job.rows[array] * job.columns[array];
+      if (bytes > 0 && bytes <= largest_page && job.strides[array].page == bytes)
+        dense_[count_++] = {array, bytes};
+    }
   }
-}
+
+  BE_INLINE void fetch(const Run& run, int start, int pages) const {
+    for (int i = 0; i < count_ && start < run.pages; ++i) {
+      const char* first = run.first[dense_[i].array] + start * dense_[i].bytes;
+      for (std::ptrdiff_t at = 0; at < pages * dense_[i].bytes; at += 64)
+        __builtin_prefetch(first + at, 0, 2);
+    }
+  }
+
+ private:
+  static constexpr std::ptrdiff_t largest_page = 4096;  // beyond it, the processor catches on
+  struct {
+    int array;
+    std::ptrdiff_t bytes;
+  } dense_[array_slots];
+  int count_ = 0;
+};
 
 template <class Space, template <class> class Pages, template <class> class OperationIn>
 BE_OUTLINED bool work(const Job& job) {
@@ -42,6 +60,7 @@ BE_OUTLINED bool work(const Job& job) {
   OperationIn<Space> operation({{space, arena}, core, int(recipe.k), steady});
 
   Order<Real, parts, Space::pages> order;
+  const Prefetcher prefetcher(job);
   Run next, run{};
   for (bool more = next_run(job.queue, next); more;) {
     unsigned fresh = varying;
@@ -54,7 +73,8 @@ BE_OUTLINED bool work(const Job& job) {
     for (int start = 0; start < run.pages; start += Space::pages, fresh = varying) {
       const bool consecutive = !sorted && start + Space::pages <= run.pages;
       Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, fresh}};
-      if (sorted && start < next.pages) prefetch(job, next, start, Space::pages);
+      if (sorted) prefetcher.fetch(next, start, Space::pages);
+      if (Space::pages == 1) prefetcher.fetch(run, start + 1, 1);
       operation.run(pages);
     }
     if (!run.early) more = next_run(job.queue, next);

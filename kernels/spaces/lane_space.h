@@ -31,6 +31,10 @@ struct LaneSpace : Solitary<LaneType> {
   BE_INLINE Number get(const Cell* line, int i) const { return line[i]; }
   BE_INLINE void set(Cell* line, int i, Number value) const { line[i] = value; }
 
+  BE_INLINE void fill(Cell* line, Number value) const {
+    for (int i = 0; i < order(); ++i) line[i] = value;
+  }
+
   template <class Visit>
   BE_INLINE void each_diagonal(Cell* x, Visit visit) const {
     for (int i = 0; i < order(); ++i) visit(x[i * order() + i], i);
@@ -127,10 +131,15 @@ struct LaneSpace : Solitary<LaneType> {
   BE_BULKY void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
                          bool add = false) const {
     if constexpr (N > 0 && N <= 4) {
-      constexpr int wide = parts == 1 && N > 2 ? 6 - N : 1;
+      // As many columns at once as there are registers for their sums.
+      constexpr bool roomy = vector_registers == 32 && sizeof(Cell) <= 64 * parts;
+      constexpr int wide = roomy && N * N * parts <= 16 ? N : parts == 1 && N > 2 ? 6 - N : 1;
       int j = 0;
-      BE_UNROLL_TWICE for (; j + wide <= columns; j += wide)
-          multiply_tile<N, wide>(out + j, columns, Entries{a, N}, b + j, columns, N, add);
+      if (columns == N) {
+        BE_UNROLL for (; j + wide <= N; j += wide)
+            multiply_tile<N, wide>(out + j, N, Entries{a, N}, b + j, N, N, add);
+        if constexpr (N % wide == 0) return;
+      }
       for (; j < columns; ++j)
         multiply_tile<N, 1>(out + j, columns, Entries{a, N}, b + j, columns, N, add);
     } else {

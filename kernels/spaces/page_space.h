@@ -61,13 +61,28 @@ struct PageSpace : Solitary<RealType> {
   BE_INLINE Number get(const Cell* line, int i) const { return get(line, 0, i); }
   BE_INLINE void set(Cell* line, int i, Number value) const { set(line, 0, i, value); }
 
+  static BE_INLINE Cell everywhere(Number value) {
+    if constexpr (parts == 1) return value - V{};
+    else return {value.re - V{}, value.im - V{}};
+  }
+
+  BE_INLINE void fill(Cell* line, Number value) const {
+    for (int j = 0; j < row; ++j) line[j] = everywhere(value);
+  }
+
+  // An entry is written with its whole cell, since a load of that would stall on a narrower store.
   template <class Visit>
   BE_INLINE void each_diagonal(Cell* x, Visit visit) const {
     constexpr bool writes = !std::is_invocable_v<Visit, const Number&, int>;
-    for (int i = 0; i < n; ++i) {
-      Number entry = get(x, i, i);
-      visit(entry, i);
-      if (writes) set(x, i, i, entry);
+    const V index = lane_numbers<V>();
+    for (int first = 0; first < n; first += lanes, ++x) {
+      V place{};
+      for (int i = first, end = smaller(n, first + lanes); i < end;
+           ++i, x += row, place += Real(1)) {
+        Number entry = get(x, 0, i - first);
+        visit(entry, i);
+        if (writes) *x = select(index == place, everywhere(entry), *x);
+      }
     }
   }
 
@@ -79,12 +94,15 @@ struct PageSpace : Solitary<RealType> {
   }
 
   BE_INLINE bool may_have_structure(const Cell* x) const {
+    // One vector and one entry rule out most pages.
+    const V first = real(x[0]), index = lane_numbers<V>();
+    const auto beside = index > Real(0);
+    if (Traits<V>::any(beside & (first > Real(0))) && Traits<V>::any(beside & (first < Real(0))) &&
+        real(get(x, 1, 0)) != 0)
+      return false;
     Sides<Real> edge;
-    for (int j = 1; j < n; ++j) {
-      edge.upper.include(get(x, 0, j)), edge.lower.include(get(x, j, 0));
-      if (!is_promising(edge)) return false;
-    }
-    return true;
+    for (int j = 1; j < n; ++j) edge.upper.include(get(x, 0, j)), edge.lower.include(get(x, j, 0));
+    return is_promising(edge);
   }
 
   // visit(cell, where it lies above the diagonal, where below).
@@ -173,7 +191,7 @@ struct PageSpace : Solitary<RealType> {
           Cell* panel = packed + j * depth;
           if (i == 0)
             for (int line = 0; line < depth; ++line)
-              for (int cell = 0; cell < 3 && cell < strip; ++cell)
+              for (int cell = 0; cell < widest_strip<Cell> && cell < strip; ++cell)
                 panel[line * strip + cell] = b[long(k + line) * width + j + cell];
           multiply_any_strip(strip, out + long(i) * width + j, width, a.from(i, k), panel, strip,
                              smaller(n - i, block_rows), depth, add || k > 0);

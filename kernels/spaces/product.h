@@ -34,11 +34,26 @@ constexpr bool is_complex = false;
 template <class Lane>
 constexpr bool is_complex<Complex<Lane>> = true;
 
-// A strip of the result, `width` cells wide, in tiles of up to twelve accumulators.
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr int vector_registers = 32;
+#else
+constexpr int vector_registers = 16;
+#endif
+
+template <class Cell>
+constexpr int widest_strip = vector_registers == 32 ? (is_complex<Cell> ? 2 : 4)
+                             : is_complex<Cell>     ? 1
+                                                    : 3;
+
+// A strip of the result, `width` cells wide, in tiles whose sums fill most of the registers.
 template <int width, class Cell, class Left>
 BE_INLINE void multiply_strip(Cell* out, long out_stride, Left a, const Cell* b, long b_stride,
                               int rows, int depth, bool add) {
-  constexpr int tall = width == 3 ? 4 : is_complex<Cell> ? 5 : width == 1 ? 8 : 6;
+  constexpr int sums = (vector_registers == 32 ? 20
+                        : is_complex<Cell>     ? 10
+                                               : 12) /
+                       (1 + is_complex<Cell>);
+  constexpr int tall = sums / width < 8 ? sums / width : 8;
   for (int i = 0; i < rows;) {
     // Two middling tiles keep the multipliers busier than a full one and a stub.
     const int left = rows - i, height = left >= 2 * tall ? tall
@@ -61,16 +76,18 @@ BE_INLINE void multiply_strip(Cell* out, long out_stride, Left a, const Cell* b,
 // How many cells the next strip takes, out of those that remain.
 template <class Cell>
 BE_INLINE int strip_width(int remaining) {
-  return is_complex<Cell> || remaining == 1 ? 1 : remaining == 2 || remaining == 4 ? 2 : 3;
+  constexpr int widest = widest_strip<Cell>;
+  return remaining <= widest ? remaining : remaining < 2 * widest ? (remaining + 1) / 2 : widest;
 }
 
-template <class Cell, class Left>
+template <class Cell, class Left, int tried = widest_strip<Cell>>
 BE_INLINE void multiply_any_strip(int width, Cell* out, long out_stride, Left a, const Cell* b,
                                   long b_stride, int rows, int depth, bool add) {
-  if (is_complex<Cell> || width == 1)
-    multiply_strip<1>(out, out_stride, a, b, b_stride, rows, depth, add);
-  else if (width == 2) multiply_strip<2>(out, out_stride, a, b, b_stride, rows, depth, add);
-  else multiply_strip<3>(out, out_stride, a, b, b_stride, rows, depth, add);
+  if constexpr (tried > 1)
+    if (width < tried)
+      return multiply_any_strip<Cell, Left, tried - 1>(width, out, out_stride, a, b, b_stride, rows,
+                                                       depth, add);
+  multiply_strip<tried>(out, out_stride, a, b, b_stride, rows, depth, add);
 }
 
 // out = a b, or out += a b, where a has order n and the rows of b and out have `width` cells.

@@ -20,12 +20,11 @@ struct Reflection {
       : exponent(clamp(exponent_of(top), Format<Lane>::max_exponent - 1)),
         down(power_of_two(-exponent)) {}
 
-  // `squares` is |down m|^2. A row of zeros changes nothing.
+  // `squares` is |down m|^2. An m of zeros changes no bit.
   BE_INLINE void complete(Lane l, Lane squares) {
     const Lane size = square_root((down * l) * (down * l) + squares);
-    const auto empty = size == Real(0);
-    to_unit = select(empty, Lane{}, Real(1) / size);
-    c = select(empty, splat<Lane>(1), to_unit * (down * l));
+    to_unit = select(size == Real(0), Lane{}, Real(1) / size);
+    c = select(squares == Real(0), splat<Lane>(1), to_unit * (down * l));
     gain = Real(1) / (Real(1) + c), norm = power_of_two(exponent) * size;
   }
 

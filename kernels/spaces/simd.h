@@ -107,6 +107,34 @@ BE_INLINE void store_unaligned(void* to, V x) {
   BE_COPY(to, &x, sizeof x);
 }
 
+// The first `count` lanes and zeros, touching no memory beyond them. The count may be any.
+template <class V>
+BE_INLINE V load_first(const void* from, int count) {
+  if (count >= Traits<V>::lanes) return load_unaligned<V>(from);
+  [[maybe_unused]] const int words = count < 0 ? 0 : count * int(sizeof(RealOf<V>)) / 4;
+#if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
+  return V(_mm512_maskz_loadu_ps(__mmask16((1 << words) - 1), from));
+#elif BE_VECTOR_BYTES == 32 && defined(__AVX2__)
+  return V(_mm256_maskload_ps(static_cast<const float*>(from),
+                              __m256i(Vector<int>{0, 1, 2, 3, 4, 5, 6, 7} < words)));
+#else
+  V x{};
+  for (int lane = 0; lane < count; ++lane) x[lane] = static_cast<const RealOf<V>*>(from)[lane];
+  return x;
+#endif
+}
+
+template <class V>
+BE_INLINE void store_first(void* to, V x, int count) {
+  if (count >= Traits<V>::lanes) return store_unaligned(to, x);
+#if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
+  const int words = count < 0 ? 0 : count * int(sizeof(RealOf<V>)) / 4;
+  _mm512_mask_storeu_ps(to, __mmask16((1 << words) - 1), __m512(x));
+#else  // AVX2's masked store is slow on AMD's processors
+  for (int lane = 0; lane < count; ++lane) static_cast<RealOf<V>*>(to)[lane] = x[lane];
+#endif
+}
+
 // Lane i of the result is lane Pattern::source(i) of a followed by b.
 template <class Pattern, class V, int... lane>
 BE_INLINE V shuffle(V a, V b, std::integer_sequence<int, lane...>) {

@@ -12,6 +12,7 @@
 //   norm(x), largest_binade(x, cells)    the 1-norm, and the power of two below the largest part
 //   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries that are held
 //   here get(line, i), set(line, i, value)    a line has a number for each i that is visited
+//   fill(line, value)
 //   add_sides(x, product, line, active)  x_ij = product_ij + (line_i + line_j) x_ij
 //   sides(x), may_have_structure(x)      the ranges beside the diagonal; false if that is in vain
 //   clear_sides(x, upper, lower)         zeros above or below the diagonal of the pages masked

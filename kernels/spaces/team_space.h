@@ -55,6 +55,10 @@ struct TeamSpace {
   BE_INLINE Number get(const Cell* line, int i) const { return line[i]; }
   BE_INLINE void set(Cell* line, int i, Number value) const { line[i] = value; }
 
+  BE_INLINE void fill(Cell* line, Number value) const {
+    BE_UNROLL for (int i = 0; i < tile; ++i) line[i] = value;
+  }
+
   // A large team has one page, on which its threads agree.
   static BE_INLINE bool any(bool mask) { return team < 32 ? __any_sync(whole_warp, mask) : mask; }
 
