@@ -40,6 +40,11 @@ def _as_numpy(name: str, data: Any) -> Array:
         raise TypeError(f"{name} is a masked array; give the masked entries values with .filled()")
     if type(data).__module__.startswith(("scipy.sparse", "cupyx.scipy.sparse", "sparse.")):
         raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.toarray()")
+    if type(data).__module__.startswith("torch.fx"):
+        raise TypeError(
+            f"{name} is a torch.fx proxy, which has no shape or dtype to check; trace with "
+            "torch.export, or put the call in a function that torch.fx.wrap keeps whole"
+        )
     try:
         return np.asarray(data)
     except (ValueError, TypeError, RuntimeError) as error:

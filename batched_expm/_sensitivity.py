@@ -69,17 +69,25 @@ def _estimated_norm(backend: Backend, a: Array) -> Array:
     return norm_frobenius(ops, ops.iterate(2 * _POWER_STEPS, half_step, (start,))[0])
 
 
-def _condition(backend: Backend, a: Array) -> Arrays:
-    norm = _exact_norm if a.shape[-1] <= _EXACT_UP_TO else _estimated_norm
+def _condition(exact: bool, backend: Backend, a: Array) -> Arrays:
+    norm = _exact_norm if exact else _estimated_norm
     return (backend.cast(norm(backend, a) * norm_frobenius(backend, a), a),)
 
 
-def _condition_pages(backend: Backend, a: Array) -> Arrays:
+def _condition_pages(always_exact: bool, backend: Backend, a: Array) -> Arrays:
     n = a.shape[-1]
+    exact = always_exact or n <= _EXACT_UP_TO
     if 0 in a.shape:
         return (backend.total(a),)
-    entries = n**4 // 4 if n <= _EXACT_UP_TO else n**2
-    return backend.in_chunks(partial(_condition, backend), (a,), entries + 8)
+    entries = n**4 // 4 if exact else n**2
+    return backend.in_chunks(partial(_condition, exact, backend), (a,), entries + 8)
+
+
+def condition(a: Array, always_exact: bool) -> Array:
+    inputs = gather((MATRIX,), (a,))
+    pages = partial(_condition_pages, always_exact)
+    (result,) = inputs.backend.map_pages(pages, inputs.operands, [(1, 1)])
+    return inputs.finish(inputs.backend.real(result)[..., 0, 0])
 
 
 def expm_cond(A: Array) -> Array:
@@ -102,6 +110,4 @@ def expm_cond(A: Array) -> Array:
     >>> be.expm_cond([[[-3.0]], [[0.5]]]).round(12)
     array([3. , 0.5])
     """
-    inputs = gather((MATRIX,), (A,))
-    (result,) = inputs.backend.map_pages(_condition_pages, inputs.operands, [(1, 1)])
-    return inputs.finish(inputs.backend.real(result)[..., 0, 0])
+    return condition(A, always_exact=False)

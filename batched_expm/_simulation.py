@@ -1,6 +1,8 @@
 """Running sampled linear systems forward."""
 
-from ._arithmetic import Array, Arrays
+import numpy as np
+
+from ._arithmetic import Array, Arrays, batch_shape
 from ._backends.base import Backend
 from ._inputs import gather
 from ._operations.base import MATRIX, STEP, Operand, Task
@@ -107,7 +109,8 @@ def simulate(
     backend, (a, start, step, b, held, g, draws) = inputs.backend, inputs.operands
     ad = bd = gd = None
     if b is not None and b.shape[-1] == 0:  # no input, but still the steps and pages of both
-        b, held = None, backend.xp.sum(held * b, axis=-1)[..., None, :]
+        shape = (*batch_shape(b, held), 1, b.shape[-2])
+        b, held = None, backend.convert(np.zeros(shape), backend.dtype_name(a))
     if g is not None:
         ad, gd = backend.evaluate(Task(DIFFUSION, None, task.tol, engine), (a, step, g))
     if b is not None:

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import torch
 from cuda_fixtures import cuda_array, cuda_run, cuda_tensor, driver  # noqa: F401
+from helpers_jax import strict_jax
 
 gc.set_threshold(50_000)  # full passes over the frameworks' heaps took a twentieth of the time
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # three libraries share one GPU
@@ -87,7 +88,8 @@ class Library:
             tuple(map(convert, x)) if isinstance(x, tuple) else convert(x) for x in arguments
         ]
         call = partial(function, **options)
-        found = jax.jit(call)(*arguments) if self.jit else call(*arguments)
+        with strict_jax():
+            found = jax.jit(call)(*arguments) if self.jit else call(*arguments)
         model = jax.tree.leaves(arguments)[0]
 
         def back(x):

@@ -6,7 +6,6 @@ import sys
 import textwrap
 from itertools import groupby
 
-import array_api_compat
 import matrices
 import numpy as np
 
@@ -19,15 +18,13 @@ DTYPES = ["float32", "float64", "complex64", "complex128"]
 ROTATION = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
-def _device(a):
-    return {"device": a.device} if type(a).__module__.startswith(("torch", "array_api")) else {}
-
-
 def _damped(a):
-    """With its eigenvalues to the left of -1/2, for any library's `a` with a norm up to 32."""
-    return a / 64 - array_api_compat.array_namespace(a).eye(
-        a.shape[-1], dtype=a.dtype, **_device(a)
-    )
+    """With its eigenvalues left of -1/2, for any library's `a` with a norm up to 32."""
+    if hasattr(a, "new_ones"):
+        return a / 64 - a.new_ones(a.shape[-1]).diag()
+    where = {"device": a.device} if "array_api" in type(a).__module__ else {}
+    xp = a.__array_namespace__() if hasattr(a, "__array_namespace__") else np
+    return a / 64 - xp.broadcast_to(xp.eye(a.shape[-1], dtype=a.dtype, **where), a.shape)
 
 
 def recurrence(ad, x0, drive):
@@ -129,7 +126,7 @@ def in_new_process(program, **environment):
     code = _PRELUDE + textwrap.dedent(program)
     command, environment = [sys.executable, "-c", code], os.environ | environment
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr
     return done.stdout
 
 

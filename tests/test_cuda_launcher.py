@@ -112,8 +112,8 @@ def without_barrier(source, function, index):
 @pytest.mark.parametrize(
     ("n", "function", "index"),
     [
-        (3, "void load(", 0),
-        (3, "void load(", 1),
+        (3, "announce(from, 1)", 0),
+        (3, "announce(from, 1)", 1),
         (3, "void store(int array", 0),
         (7, "void announce(", 0),
         (7, "Each turn reads two strips", 0),

@@ -1,6 +1,7 @@
 """What the portable engine owes a device: few host reads, and products at full precision."""
 
 import array_api_strict as strict
+import device_operations
 import jax
 import matrices
 import numpy as np
@@ -10,6 +11,7 @@ from helpers import DIFFERENTIABLE, assert_close, loss_of, operands
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import batched_expm as be
+from batched_expm._backends.base import Backend
 from batched_expm._backends.numpy import NumpyBackend
 from batched_expm._backends.torch.arithmetic import lowers_float32
 from batched_expm._backends.torch.backend import TorchBackend
@@ -38,19 +40,41 @@ def reads(monkeypatch):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_one_scalar_is_read_at_most(reads, name):
-    device = strict.Device("device1")
-    CALLS[name](*(strict.asarray(x, device=device) for x in operands(6000, 3, "float64")))
-    assert reads == ([] if name == "gbt" else [()])
+def test_a_scalar_is_read_once_and_again_for_special_pages(reads, name):
+    a, m, t = operands(6000, 6, "float64")
+    for given, most in ((a[1::3], m[1::3], t[1::3]), 1), ((a, m, t), 2):
+        reads.clear()
+        CALLS[name](*(strict.asarray(x, device=strict.Device("device1")) for x in given))
+        assert set(reads) == (set() if name in ("gbt", "propagate") else {()})
+        # The first-order hold's block matrix is special, and settling is watched step by step.
+        assert len(reads) <= {"foh": 2, "stationary": 12}.get(name, most)
 
 
-@pytest.mark.parametrize("n", [3, 17])
+@pytest.mark.parametrize("n", [5, 17])
 def test_condition_number_reads_once(reads, n):
     be.expm_cond(strict.asarray(matrices.stack(3, n), device=strict.Device("device1")))
     assert reads == [()]
 
 
-def test_a_device_is_not_chunked_and_the_host_skips_finished_pages(monkeypatch):
+def test_few_operations_on_a_device_and_the_hosts_results():
+    counts = {}
+    for name, a in device_operations.stacks().items():
+        found, counts[name], _ = device_operations.count(a)
+        assert_close(found, be.expm(a), 60)
+    assert counts["Gaussian pages"] <= 97
+
+
+def test_a_device_holds_a_bounded_share_of_the_pages(monkeypatch):
+    pages, real = [], strict.matmul
+    monkeypatch.setattr(strict, "matmul", lambda a, b: pages.append(a.shape[0]) or real(a, b))
+    monkeypatch.setattr(Backend, "device_chunk_bytes", 2**16)
+    a = matrices.stack(3000, 4)
+    found = be.expm(strict.asarray(a, device=strict.Device("device1")))
+    assert 100 < max(pages) <= 2**16 // a[0].nbytes
+    assert_close(np.from_dlpack(found.to_device(strict.Device("CPU_DEVICE"))), be.expm(a), 60)
+
+
+def test_a_device_masks_and_the_host_skips_finished_pages(monkeypatch):
     pages, real = [], strict.matmul
     monkeypatch.setattr(strict, "matmul", lambda a, b: pages.append(a.shape[0]) or real(a, b))
     a = matrices.stack(10_000, 4) / 100

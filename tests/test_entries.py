@@ -182,3 +182,9 @@ def test_johnsons_bound_survives_balancing(corner):
         found = mpmath.matrix(be.expm(a, method=be.Johnson(balance=True), tol=1e-3).tolist())
         error = found * mpmath.expm(-mpmath.matrix(a.tolist())) - mpmath.eye(2)
         assert mpmath.mnorm(error, "f") < 1e-3 + 1e-14 * corner
+
+
+def test_a_tiny_step_of_a_nilpotent_page_is_exact(run):
+    steps = np.float32([1e-36, 3e-31, 7e-20])
+    found = run(be.expm, np.float32([[0, 1], [0, 0]]), steps)
+    assert_array_equal(found[:, 0, 1], steps)

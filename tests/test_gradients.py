@@ -8,6 +8,7 @@ import pytest
 import reference
 import torch
 from helpers import TASKS, assert_close, in_new_process
+from helpers_jax import strict_jax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import batched_expm as be
@@ -22,8 +23,9 @@ def torch_vjp(function, arguments, cotangent):
 
 
 def jax_vjp(function, arguments, cotangent):
-    pull = jax.vjp(function, *map(jnp.asarray, arguments))[1]
-    return [np.conj(x) for x in pull(jnp.asarray(cotangent.conj()))]
+    with strict_jax():
+        pull = jax.vjp(function, *map(jnp.asarray, arguments))[1]
+        return [np.conj(x) for x in pull(jnp.asarray(cotangent.conj()))]
 
 
 @pytest.fixture(params=[torch_vjp, jax_vjp])
@@ -192,7 +194,7 @@ def test_a_shared_matrix_takes_no_stack_of_gradients(call):
     in_new_process(f"""
         import torch
         a, t = (torch.randn(8, 8) / 4).requires_grad_(), torch.rand(2)
-        be.{call}.sum().backward()
+        be.{call}.backward(torch.ones(2, 8, 8))
         t = torch.rand(2000 if "phi" in "{call}" else 300_000)
         y = be.{call}
         g = torch.ones_like(y)
@@ -200,3 +202,10 @@ def test_a_shared_matrix_takes_no_stack_of_gradients(call):
         y.backward(g)
         assert peak() - before < 24 * 2**20
     """)
+
+
+@pytest.mark.parametrize("function", [be.discretize, be.discretize_noise, be.discretize_diffusion])
+def test_slope_of_ad_at_a_step_of_zero_is_a(vjp, engine, function):
+    a, g = matrices.gaussian((2, 3, 3)) * 1000
+    (found,) = vjp(lambda t: sum(function(a, 0 * a, t, engine=engine)), [np.zeros(())], g)
+    assert_allclose(found, np.vdot(a, g), rtol=1e-14)

@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 import torch
 from helpers import ROTATION, TASKS, assert_close
+from helpers_jax import enable_x64
 from numpy.testing import assert_array_equal
 
 import batched_expm as be
@@ -56,7 +57,7 @@ def test_promotion(convert, a, t, dtype):
 
 def test_integers_take_the_default_float():
     assert be.expm(torch.eye(2, dtype=torch.int64), np.arange(2)).dtype == torch.float32
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert be.expm(jnp.eye(2, dtype=int), np.ones(2)).dtype == jnp.float32
     assert be.expm(array_api_strict.asarray([[True]])).dtype == array_api_strict.float64
 

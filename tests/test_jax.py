@@ -9,9 +9,16 @@ import matrices
 import numpy as np
 import pytest
 from helpers import DIFFERENTIABLE, ROTATION, assert_close, in_new_process, loss_of, smooth_operands
+from helpers_jax import enable_x64, strict_jax
 from numpy.testing import assert_allclose
 
 import batched_expm as be
+
+
+@pytest.fixture(autouse=True)
+def strict():
+    with strict_jax():
+        yield
 
 
 @pytest.fixture(params=DIFFERENTIABLE)
@@ -46,7 +53,7 @@ def test_vmap_of_grad_inside_scan_without_x64(engine):
             lambda x, t: (be.expm(a, t, engine=engine) @ x, None), jnp.ones(2), steps
         )[0].sum()
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         found = jax.jit(jax.vmap(jax.grad(stepped), 2))(a.transpose(1, 2, 0))
     assert found.dtype == np.float32
     assert_close(found, be.expm_frechet(a.mT, np.ones((2, 2))).frechet, 30)
@@ -100,6 +107,7 @@ def test_disable_jit_and_export():
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_sharded_stacks_stay_sharded(axis_type):
+    pytest.importorskip("jax", minversion="0.7")  # for its names of the axis types
     program = f"""
         import jax
         from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -115,6 +123,7 @@ def test_sharded_stacks_stay_sharded(axis_type):
         for function in be.expm, jax.grad(loss):
             compiled = jax.jit(function).lower(spread).compile()
             assert "all-gather" not in compiled.as_text()
+            assert '"batched_expm"' in compiled.as_text()
             assert compiled(spread).sharding.is_equivalent_to(layout, 4)
             assert np.allclose(compiled(spread), function(a), rtol=1e-4, atol=1e-4)
         assert be.expm(spread).sharding.is_equivalent_to(layout, 4)

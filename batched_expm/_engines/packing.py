@@ -10,6 +10,7 @@ from .._methods.recipe import (
     CLUSTER,
     DOUBT,
     DRIVEN,
+    LARGEST_LIFT,
     LONGEST_CHAIN,
     SETTLING_MARGIN,
     SLACK,
@@ -42,7 +43,7 @@ def packed_recipe(task: Task, dtype: str, n: int) -> bytes:
     numbers += [DRIVEN, recipe.series_degree, LONGEST_CHAIN, recipe.legendre_terms]
     numbers += [DOUBT * precision.roundoff, precision.max_exponent + SETTLING_MARGIN]
     numbers += [log2(max(1, recipe.longest_path)), recipe.path_factors, recipe.evenness]
-    numbers += [SLACK, schemes[-1].degree, len(schemes)]
+    numbers += [SLACK, LARGEST_LIFT, schemes[-1].degree, len(schemes)]
     for scheme in (schemes * _SCHEME_SLOTS)[:_SCHEME_SLOTS]:
         numbers += [scheme.log_threshold, scheme.powers, scheme.nested, scheme.g]
         numbers += [c for row in scheme.rows for c in row]

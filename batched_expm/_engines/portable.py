@@ -30,7 +30,7 @@ def screen(ops: Arithmetic, *operands: Array) -> tuple[Array | None, Arrays]:
     spoiled, cleaned = None, []
     for x in operands:
         if x is not None and _suspect(ops, x) and ops.maybe(bad := ops.non_finite(x)):
-            x = ops.xp.where(bad, ops.number(0, x), x)
+            x = ops.fill(bad, 0, x)
             spoiled = bad if spoiled is None else spoiled | bad
         cleaned.append(x)
     return spoiled, tuple(cleaned)

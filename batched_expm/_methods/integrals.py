@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arithmetic import Arithmetic, Array, Arrays
+from .recipe import Recipe
 from .scaling import Admitted, Argument, ldexp
 from .squaring import Split
 from .taylor import Taylor
 
 
-def series_blocks(taylor: Taylor) -> int:
-    return taylor.recipe.series_degree // 3 + 1
+def series_blocks(recipe: Recipe) -> int:
+    return recipe.series_degree // 3 + 1
 
 
 def low_terms(taylor: Taylor, b: Array) -> Arrays:
@@ -32,7 +33,7 @@ def series(taylor: Taylor, terms: Arrays, ratio: Callable[[int], Array]) -> Arra
     By Horner's rule in X^3, and nested within each block, so that no weight can underflow.
     """
     total = None
-    for block in reversed(range(series_blocks(taylor))):
+    for block in reversed(range(series_blocks(taylor.recipe))):
         w1, w2, w3 = (ratio(3 * block + j) * taylor.step for j in (1, 2, 3))
         tail = terms[2]
         if total is not None:
@@ -110,7 +111,7 @@ def psi_and_derivative(taylor: Taylor, direction: Array, k: int = 1) -> Arrays:
     ops, (unit, square, cube), step = taylor.ops, taylor.powers[:3], taylor.step
     _, of_square, of_cube = taylor.tangents(direction)[:3]
     y = dy = None
-    for block in reversed(range(series_blocks(taylor))):
+    for block in reversed(range(series_blocks(taylor.recipe))):
         r1, r2, r3 = (1 / (k + 3 * block + j) for j in (1, 2, 3))
         tail, change = square, of_square
         if y is not None:

@@ -26,6 +26,8 @@ SETTLING_MARGIN = 16
 # A page whose square is smaller than its entries suggest, by this many binades each way, is raised
 # until that square is about 1. Else the small entries of its powers would underflow before X's do.
 SLACK = 4
+# The step shrinks by as much, and must stay a normal number for an X that is clear of underflow.
+LARGEST_LIFT = 20
 # By how many binades the rates of a positive page may differ at no cost to its entries. A single
 # jump is never cut off, and suffers only where a diagonal entry decays far below the rest.
 _EVEN, _EVEN_WITHOUT_PATHS = 2, 10
@@ -109,7 +111,7 @@ def recipe_for(needs: Needs, precision: Precision, tol: float | None, n: int) ->
         + min(n, _LONGEST_FACTORED_CHAIN)
         - 1,
         tol=tol,
-        ceiling=precision.max_exponent - 2 * SLACK - 4 - ceil(highest * log2(2 * n)),
+        ceiling=precision.max_exponent - 8 - ceil(highest * log2(2 * n)),
         longest_path=path,
         path_factors=factors,
         evenness=_EVEN if path > 1 else _EVEN_WITHOUT_PATHS,

@@ -1,6 +1,5 @@
 """Norms and exact scalings that neither overflow nor underflow. Sizes are base-2 logarithms."""
 
-from math import inf
 from typing import NamedTuple
 
 from .._arithmetic import Arithmetic, Array
@@ -30,24 +29,24 @@ def norm_frobenius(ops: Arithmetic, x: Array) -> Array:
 
 
 def exponent_of(ops: Arithmetic, x: Array) -> Array:
-    """The binary exponent of each page's largest part; 0 for a zero or non-finite page."""
-    xp, x = ops.xp, ops.detach(x)
-    parts = xp.maximum(xp.abs(xp.real(x)), xp.abs(xp.imag(x))) if ops.is_complex(x) else xp.abs(x)
-    top = xp.max(parts, axis=(-2, -1), keepdims=True)
-    top = xp.where((top > 0) & (top < inf), top, ops.number(1, top))
-    return ops.at_most(xp.floor(log2(ops, top)), ops.precision(x).max_exponent - 1)
+    """The binary exponent of each page's largest part, within the range of normal numbers."""
+    precision = ops.precision(x)
+    top = ops.largest_part(ops.detach(x))
+    return ops.xp.floor(
+        ops.xp.log2(ops.clip(top, 2.0**precision.min_exponent, 2.0 ** (precision.max_exponent - 1)))
+    )
 
 
 def normalise(ops: Arithmetic, x: Array) -> tuple[Array, Array]:
     """(x / 2^e, e), with each page's largest entry about 1."""
     exponent = exponent_of(ops, x)
-    return x * ops.power_of_two(-exponent), exponent
+    return ops.scale_down(x, exponent), exponent
 
 
 def ldexp(ops: Arithmetic, x: Array, exponent: Array) -> Array:
     """x 2^exponent, in two factors so that the exponent may leave the dtype's range."""
     limit = 2 * (ops.precision(x).max_exponent - 1)
-    exponent = ops.at_most(ops.at_least(exponent, -limit), limit)
+    exponent = ops.clip(exponent, -limit, limit)
     half = ops.xp.floor(exponent * 0.5)
     return x * ops.power_of_two(half) * ops.power_of_two(exponent - half)
 
@@ -67,7 +66,7 @@ class Admitted(NamedTuple):
     def of(cls, ops: Arithmetic, b: Array, ceiling: Array) -> "Admitted":
         top = exponent_of(ops, b)
         exponent = top - ops.xp.minimum(ops.at_least(top, 0), ceiling)
-        return cls(b * ops.power_of_two(-exponent), exponent, top)
+        return cls(ops.scale_down(b, exponent), exponent, top)
 
 
 class Argument(NamedTuple):
@@ -87,10 +86,7 @@ class Argument(NamedTuple):
         if t is None:
             return cls(unit, ops.number(1, a), exponent)
         time, time_exponent = normalise(ops, t)
-        exponent = exponent + time_exponent
-        return cls(
-            unit, time, ops.xp.where(t == 0, ops.number(0, exponent), exponent), time_exponent
-        )
+        return cls(unit, time, exponent + time_exponent, time_exponent)
 
     def size(self, ops: Arithmetic) -> Array:
         """log2 of |tA| / |unit|."""

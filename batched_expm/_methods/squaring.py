@@ -47,7 +47,7 @@ def square_once(ops: Arithmetic, e: Split, exact: Arrays = ()) -> Split:
     those. Their diagonal is then renewed, as by Al-Mohy and Higham (2009).
     """
     xp, (x, d) = ops.xp, e
-    kept = ops.cast(ops.real(ops.diagonal(x)) + d > 0.5, d)
+    kept = ops.indicator(ops.real(ops.diagonal(x)) + d, 0.5)
     x = ops.add_diagonal(x, d - kept)
     if exact:
         pages, z = exact

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
 from .._methods import Method
+from .._methods.choices import Decisions
 from .._methods.recipe import Needs, Recipe, recipe_for
 from .._methods.scaling import normalise
 from .._methods.taylor import Taylor
@@ -92,6 +93,10 @@ class Operation:
         """The default method's choices for tA."""
         return Taylor(ops, a, t, self.recipe(task, ops.precision(a), a.shape[-1]))
 
+    def decisions(self, task: "Task", ops: Arithmetic, a: Array, t: Array | None) -> Decisions:
+        """The same for a plan, with each page's own degree."""
+        return Decisions(ops, a, t, self.recipe(task, ops.precision(a), a.shape[-1]), planning=True)
+
     def scratch_entries(self, task: "Task", operands: Arrays) -> int:
         """About how many entries one page adds to each of the definition's working arrays."""
         widest = max([x.shape[-2] * x.shape[-1] for x in operands if x is not None])
@@ -103,7 +108,8 @@ class Operation:
 
     def sample(self, draw: Callable[..., Array], n: int) -> Arrays:
         """Well-conditioned NumPy operands to check a kernel on; `draw(*page)` gives a stack."""
-        a = draw(n, n) / (2 * n) - 0.75 * np.eye(n)
+        a = draw(n, n)
+        a = a / (2 * np.linalg.norm(a, axis=(1, 2), keepdims=True)) - 0.75 * np.eye(n)
         steps = np.geomspace(0.01, 4, len(a))[:, None, None]
         return a, *(draw(n, n) if x.axes else steps for x in self.operands[1:])
 

@@ -82,8 +82,7 @@ class Whitened(NamedTuple):
         sizes = xp.where(tiny, ops.number(1, sizes), sizes)
         kept = ops.real(ops.diagonal(factor)) > (_NEGLIGIBLE * at.n * precision.roundoff) * sizes.mT
         t = factor + xp.where(kept, ops.number(0, eye), sizes * eye)
-        # An upper triangular matrix is solved without pivoting.
-        inverse = ops.adjoint(ops.solve(ops.adjoint(t / sizes), eye))
+        inverse = ops.invert_lower(t / sizes)
         return cls(
             at, t, inverse, sizes, (xp.tril(xp.ones_like(eye)) - 0.5 * eye) * ops.cast(kept, eye)
         )

@@ -20,23 +20,23 @@ class Expm(Flow):
     matrices = 8
     methods: tuple[type, ...] = tuple(EXPONENTIALS)
 
-    def algorithm(self, task: Task, ops: Arithmetic, operands: Arrays) -> Any:
-        if task.method is None:
-            return self.taylor(task, ops, *operands)
+    def paper(self, task: Task, ops: Arithmetic, operands: Arrays) -> Any:
         return EXPONENTIALS[type(task.method)](ops, *operands, task.method, task.tol)
 
     def choices(self, task: Task, ops: Arithmetic, operands: Arrays) -> Choices:
-        return self.algorithm(task, ops, operands).choices()
+        if task.method is None:
+            return self.decisions(task, ops, *operands).choices()
+        return self.paper(task, ops, operands).choices()
 
     def scratch_entries(self, task: Task, operands: Arrays) -> int:
         entries = super().scratch_entries(task, operands)
         return 2 * entries + 112 if isinstance(task.method, Sastre) else entries
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
-        algorithm = self.algorithm(task, ops, operands)
         if task.method is not None:
-            return (algorithm.exponential().joined(ops),)
-        return (algorithm.join(algorithm.square(algorithm.start()[0])[0], self.needs.less),)
+            return (self.paper(task, ops, operands).exponential().joined(ops),)
+        taylor = self.taylor(task, ops, *operands)
+        return (taylor.join(taylor.square(taylor.start()[0])[0], self.needs.less),)
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         """dE = L(X, t dA + dt A). As a product, the slope A E would cancel where A is stiff."""

@@ -33,8 +33,8 @@ class Phi(Flow):
         a, t = operands
         if isinstance(task.method, Kallstrom):
             return Cosa(ops, a, t, task.method, task.tol).choices()
-        taylor = self.taylor(task, ops, a, t)
-        return taylor.choices(series=integrals.series_blocks(taylor) - 1, per_squaring=2)
+        decided = self.decisions(task, ops, a, t)
+        return decided.choices(series=integrals.series_blocks(decided.recipe) - 1, per_squaring=2)
 
     def footprint(self, task: Task) -> int:
         return self.matrices + task.k

@@ -101,20 +101,21 @@ struct Exponential {
     shifted = false;
     if (recipe.cluster > 0) centre(timed);
     raise<1>();
-    log_square = Real(0.5) * log2_above(space.norm(taylor.power[1]));
+    const Lane square_norm = space.norm(taylor.power[1]);
+    log_square = Real(0.5) * log2_above(square_norm);
     lifted = Lane{};
-    const Mask small = log_square < -recipe.slack;
+    const Mask small = (log_square < -recipe.slack) & (square_norm > Real(0));
     const Mask needy = timed || !alone ? small : small & extreme;
     if (space.any(needy)) lift(needy);
     if constexpr (Space::adaptive)
       log_radius[0] = Real(0.5) * (log_square + log2_above(space.norm(taylor.power[0])));
   }
 
-  // Raises the pages whose square is small until it is about 1, so that no entry of their powers
+  // Raises the pages whose square is small but not zero, so that no entry of their powers
   // underflows before that of X's does.
   BE_INLINE void lift(Mask pages) {
-    lifted =
-        select(pages, smaller(nearest(-log_square - Real(0.5)), splat<Lane>(recipe.reach)), Lane{});
+    lifted = select(
+        pages, smaller(nearest(-log_square - Real(0.5)), splat<Lane>(recipe.largest_lift)), Lane{});
     scale<Cell>(taylor.power[0], space.cells(), power_of_two(lifted));
     mean = power_of_two(lifted) * mean, unit.exponent = unit.exponent - lifted,
     log_square += lifted;
@@ -190,7 +191,10 @@ struct Exponential {
   }
 
   // log2 of the largest operand whose products with X on both sides stay in range.
-  BE_INLINE Lane ceiling() const { return recipe.ceiling - Real(2) * lifted; }
+  BE_INLINE Lane ceiling() const {
+    const Lane lack = larger(smaller(log_square - lifted, Lane{}), splat<Lane>(-recipe.reach));
+    return recipe.ceiling + Real(2) * nearest(lack - Real(0.5));
+  }
 
   // E = exp(step mean) T_m(X). `tangent` follows each stage, if there is a derivative.
   template <class Tangent = Alone>

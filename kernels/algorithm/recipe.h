@@ -21,6 +21,6 @@ struct Recipe {
   Real driven, series_degree, longest_chain, legendre_terms;
   Real doubt, most_doublings;
   Real log_longest_path, path_factors, evenness;
-  Real slack, top_degree, scheme_count;
+  Real slack, largest_lift, top_degree, scheme_count;
   Scheme<Real> schemes[4];
 };

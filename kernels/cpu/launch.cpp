@@ -15,10 +15,8 @@
   }
 
 BE_DECLARE(baseline)
-#ifdef BE_X86
 BE_DECLARE(avx2)
 BE_DECLARE(avx512)
-#endif
 
 namespace {
 
@@ -28,7 +26,8 @@ struct Build {
   Worker workers[2][2];  // by [complex][double]
 };
 
-#ifdef BE_X86
+// The first BE_BUILDS of these have been compiled.
+#if BE_BUILDS > 1
 const bool has_avx2 =
     (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
 #ifdef BE_CHECKED
@@ -38,11 +37,16 @@ const bool has_avx512 = has_avx2;
 const bool has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f") &&
                         __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
 #endif
-const Build builds[] = {BE_BUILD(baseline, true), BE_BUILD(avx2, has_avx2),
-                        BE_BUILD(avx512, has_avx512)};
-#else
-const Build builds[] = {BE_BUILD(baseline, true)};
 #endif
+const Build builds[] = {
+    BE_BUILD(baseline, true),
+#if BE_BUILDS > 1
+    BE_BUILD(avx2, has_avx2),
+#endif
+#if BE_BUILDS > 2
+    BE_BUILD(avx512, has_avx512),
+#endif
+};
 
 }  // namespace
 

@@ -2,8 +2,12 @@
 
 import jax
 
+from ..releases import require
 from ..results import RESULT_TYPES
-from .primitives import JAX
+
+require(jax)  # before anything that an older release lacks
+
+from .primitives import JAX  # noqa: E402
 
 __all__ = ["JAX"]
 

@@ -1,6 +1,7 @@
 """JAX: conversions, traced loops and full-precision products."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 from typing import Any, Self
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._arithmetic import TAPE, Array, Arrays, Shape, Step, batch_shape
+from ..._arithmetic import Array, Arrays, Shape, Step, batch_shape
+from ..._loops import TAPE
 from ..._operations.base import Task
 from ..base import Backend
 from ..chunks import even_share
@@ -19,6 +21,8 @@ _FLOAT64 = np.dtype(np.float64)
 
 
 class JaxBackend(Backend):
+    can_read = False
+
     def __init__(self, where: foreign.Destination) -> None:
         super().__init__(jnp, on_host=False)
         self.where = where
@@ -33,7 +37,7 @@ class JaxBackend(Backend):
     def describe(self, name: str, x: Array) -> tuple[str, bool]:
         if not isinstance(x, jax.Array):
             raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.todense()")
-        return self.describe_plain(name, x)[1], jax.typeof(x).weak_type
+        return self.describe_plain(name, x)[1], bool(getattr(x, "weak_type", False))
 
     def default_float(self) -> str:
         return "float64" if self.has_float64() else "float32"
@@ -67,6 +71,10 @@ class JaxBackend(Backend):
     def solve_pages(self, a: Array, b: Array) -> Array:
         return jnp.linalg.solve(a, b)
 
+    def invert_lower(self, x: Array) -> Array:
+        solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+        return self.at_full_precision(solve, x, self.eye(x) + 0 * lax.stop_gradient(x))
+
     def power_of_two(self, k: Array) -> Array:
         # XLA's exp2 is not exact.
         precision = self.precision(k)
@@ -76,7 +84,7 @@ class JaxBackend(Backend):
     def detach(self, x: Array) -> Array:
         return lax.stop_gradient(x)
 
-    def survey(self, counts: Array, *masks: Array | None) -> tuple[Self, list[bool]]:
+    def survey(self, name: str, counts: Array, *masks: Array | None) -> tuple[Self, list[bool]]:
         return self, [mask is not None for mask in masks]
 
     def iterate(self, times: int, step: Step, state: Arrays) -> Arrays:

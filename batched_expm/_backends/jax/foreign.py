@@ -20,6 +20,7 @@ from ..._operations.base import Task
 from ..numpy import NUMPY
 
 _TARGETS = {"cpu": "batched_expm", "cuda": "batched_expm_cuda"}
+_CAN_SHARD = hasattr(jax.ffi, "register_ffi_target_as_batch_partitionable")
 _foreign_p = Primitive("batched_expm_foreign")
 _foreign_p.multiple_results = True
 
@@ -49,10 +50,12 @@ def _register(platform: str) -> str | None:
     try:
         jax.ffi.register_ffi_target(_TARGETS[platform], *_handler(platform))
     except RuntimeError as error:  # XLA drops old versions of its interface
-        failure = f"JAX {jax.__version__} refuses the kernel ({error}); upgrade batched_expm"
+        failure = f"JAX {jax.__version__} refuses the kernel ({error}); "
+        failure += "upgrade whichever of JAX and batched_expm is older"
         warnings.warn(f"{failure}. Using the portable engine.", RuntimeWarning, stacklevel=2)
         return failure
-    jax.ffi.register_ffi_target_as_batch_partitionable(_TARGETS[platform])
+    if _CAN_SHARD:
+        jax.ffi.register_ffi_target_as_batch_partitionable(_TARGETS[platform])
     return None
 
 
@@ -105,6 +108,8 @@ def run(task: Task, where: Destination, operands: Arrays) -> Arrays | str:
     """The results, or why no kernel takes the task."""
     if where.obstacle or where.platform not in _TARGETS:
         return where.obstacle or f"JAX arrays on {where.platform} have none"
+    if where.spread and not _CAN_SHARD:
+        return f"JAX {jax.__version__} cannot cut its call into shards; upgrade JAX"
     given = _alike(operands) if where.spread else operands
     if where.platform == "cpu":
         call = _cpu_call(task, given)

@@ -5,7 +5,8 @@ the task's adjoint as its transpose. Both take `present`, which says where each 
 among the operands and then their tangents; the other places hold None.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any
 
@@ -23,6 +24,13 @@ from .foreign import Destination
 Present = tuple[bool, ...]
 _evaluate_p = Primitive("batched_expm")
 _tangent_p = Primitive("batched_expm_tangent")
+
+
+@contextmanager
+def _lenient() -> Iterator[None]:
+    """Our own code broadcasts and mixes real with complex on purpose, whatever the user allows."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def _given(places: Sequence[Array | None]) -> list[Array]:
@@ -46,6 +54,7 @@ def _evaluate(task: Task, operands: Arrays) -> Arrays:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@_lenient()
 def _map_pages(function: Step, options: tuple[Any, ...], operands: Arrays) -> Arrays:
     where = Destination(jax.default_backend(), jax.device_count() > 1)
     return function(*options, PrimitiveBackend(where), *operands)
@@ -86,6 +95,7 @@ class PrimitiveBackend(JaxBackend):
 JAX = PrimitiveBackend(Destination("unknown", True))
 
 
+@_lenient()
 def _result_types(halves: int, *types: Any, task: Task, present: Present) -> list[Any]:
     """Each result is laid out over devices as an elementwise function of the arguments would be."""
 
@@ -108,6 +118,7 @@ def _destination(context: Any) -> Destination:
     return Destination(platform, spread, "exported JAX code cannot call it" if exported else None)
 
 
+@_lenient()
 def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, present: Present) -> Any:
     backend = PrimitiveBackend(_destination(ctx.module_context))
 
@@ -117,6 +128,7 @@ def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, present: Present) -> 
     return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
 
 
+@_lenient()
 def _tangent(*arguments: Array, task: Task, present: Present) -> list[Array]:
     places, half = _places(arguments, present), len(present) // 2
     return _given(Point(JAX, JAX.evaluate, task, places[:half]).push(places[half:]))
@@ -140,6 +152,7 @@ def _tangent_jvp(arguments: Arrays, tangents: Arrays, **parameters: Any) -> Any:
     return _tangent_p.bind(*arguments, **parameters), found
 
 
+@_lenient()
 def _transpose(cotangents: Arrays, *arguments: Array, task: Task, present: Present) -> list[Any]:
     """JAX transposes without conjugating."""
     places, half = _places(arguments, present), len(present) // 2

@@ -1,10 +1,15 @@
 """PyTorch. Importing this registers the operators and the result types."""
 
+import torch
 from torch.utils import _pytree
 
+from ..releases import require
 from ..results import RESULT_TYPES
-from . import released
-from .autograd import AutogradBackend
+
+require(torch)  # before anything that an older release lacks
+
+from . import released  # noqa: E402
+from .autograd import AutogradBackend  # noqa: E402
 
 __all__ = ["AutogradBackend", "released"]
 

@@ -8,13 +8,17 @@ import numpy as np
 import torch
 
 from ..._arithmetic import Arithmetic, Array, Sums
-from .probes import has_derivative, is_traced
+from .probes import has_derivative, is_hidden, is_traced
+
+_HAS_FINE_SETTINGS = hasattr(torch._C, "_get_fp32_precision_getter")  # from PyTorch 2.9
 
 
 def lowers_float32(device_type: str) -> bool:
     """Whether the user has allowed TF32 or bfloat16 inside float32 products."""
     settings: Any = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
-    return device_type != "mps" and settings.matmul.fp32_precision not in ("ieee", "none")
+    if not _HAS_FINE_SETTINGS:
+        return torch.get_float32_matmul_precision() != "highest"
+    return settings.matmul.fp32_precision not in ("ieee", "none")
 
 
 class TorchArithmetic(Arithmetic):
@@ -27,7 +31,7 @@ class TorchArithmetic(Arithmetic):
         return bool(self.device.type != "mps")
 
     def lowers_float32(self, like: Array) -> bool:
-        return lowers_float32(self.device.type) and self.has_float64()
+        return self.has_float64() and lowers_float32(self.device.type)
 
     def at_full_precision(self, function: Callable[..., Array], a: Array, b: Array) -> Array:
         kind = self.device.type
@@ -70,11 +74,42 @@ class TorchArithmetic(Arithmetic):
         # Here and below, array-api-compat's wrappers would cost more than a small operation.
         return self.at_full_precision(torch.matmul if a.dtype == b.dtype else xp.matmul, a, b)
 
+    def _identity(self, n: int, dtype: Any) -> Array:
+        return torch.eye(n, dtype=dtype, device=self.device)
+
     def at_least(self, x: Array, bound: float) -> Array:
         return x.clamp_min(bound)
 
     def at_most(self, x: Array, bound: float) -> Array:
         return x.clamp_max(bound)
+
+    def clip(self, x: Array, low: float, high: float) -> Array:
+        return x.clamp(low, high)
+
+    def indicator(self, x: Array, bound: Array) -> Array:
+        return (
+            super().indicator(x, bound)
+            if is_hidden(x)
+            else torch.gt(x, bound, out=torch.empty_like(x))
+        )
+
+    def largest_part(self, x: Array) -> Array:
+        if self.on_host or x.is_complex():
+            return super().largest_part(x)
+        return torch.linalg.vector_norm(x, torch.inf, (-2, -1), keepdim=True)
+
+    def fill(self, mask: Array, value: complex, x: Array) -> Array:
+        return (
+            x.masked_fill(mask, value)
+            if mask.shape[:-2] == x.shape[:-2]
+            else super().fill(mask, value, x)
+        )
+
+    def _read(self, counts: Array, masks: list[Array]) -> list[int]:
+        if self.on_host:
+            return super()._read(counts, masks)
+        columns = torch.cat(torch.broadcast_tensors(counts, *masks), -1)
+        return [int(x) for x in columns.reshape(-1, 1 + len(masks)).amax(0).tolist()]
 
     def maybe(self, mask: Array) -> bool:
         return not self.on_host or bool(mask.any())
@@ -92,13 +127,21 @@ class TorchArithmetic(Arithmetic):
         # A blocking copy waits for the stream, but only CUDA is known to stage a temporary safely.
         return on_cpu.to(self.device, non_blocking=self.device.type == "cuda")
 
+    def trusts_exp2(self) -> bool:
+        return bool(self.device.type == "cpu")
+
     def power_of_two(self, k: Array) -> Array:
-        if self.device.type == "cpu":
-            return torch.exp2(k)
-        # Devices do not promise an exact exp2, so the bits are written directly.
+        return torch.exp2(k) if self.trusts_exp2() else self._from_bits(k, 1)
+
+    def scale_down(self, x: Array, k: Array) -> Array:
+        return x * (torch.exp2(-k) if self.trusts_exp2() else self._from_bits(k, -1))
+
+    def _from_bits(self, k: Array, sign: int) -> Array:
+        """2^(sign k), for devices, which do not promise an exact exp2."""
         precision = self.precision(k)
-        bits = k.to(torch.int32 if k.dtype == torch.float32 else torch.int64)
-        return ((bits + precision.max_exponent) << (precision.digits - 1)).view(k.dtype)
+        unit = 2.0 ** (precision.digits - 1)
+        bits = torch.rsub(k, precision.max_exponent * unit, alpha=-sign * unit)
+        return bits.to(torch.int32 if k.dtype == torch.float32 else torch.int64).view(k.dtype)
 
     def detach(self, x: Array) -> Array:
         return x.detach()

@@ -13,7 +13,7 @@ from ..base import Backend
 from ..chunks import even_share
 from ..numpy import NUMPY
 from .arithmetic import TorchArithmetic
-from .probes import is_plain, is_traced
+from .probes import is_hidden, is_plain, is_traced
 
 _SORTED_PAGES = 2**20  # beyond this, the sort alone would outgrow the scratch allowed
 
@@ -124,7 +124,7 @@ class TorchBackend(TorchArithmetic, Backend):
     ) -> Arrays:
         """A lone stack is cut by norm, since a chunk costs what its most demanding page does."""
         a, *others = operands
-        if torch.compiler.is_compiling() or not is_plain(a):  # a tracer would unroll the chunks
+        if is_hidden(a):  # a tracer would unroll the chunks
             return function(*operands)
         pages = self.chunk_pages(a, entries)
         alone = len(others) == 1 and others[0] is None and a.ndim == 3

@@ -44,3 +44,8 @@ def has_derivative(x: Array | None) -> bool:
         (x.requires_grad and torch.is_grad_enabled())
         or (forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None)
     )
+
+
+def is_hidden(x: Array) -> bool:
+    """Whether a tensor's values cannot be had, as under the compiler or `torch.func`."""
+    return is_compiling() or not is_plain(x)

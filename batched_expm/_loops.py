@@ -1,0 +1,159 @@
+"""Stacks, and the loops over them whose lengths depend on their values."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any, Self, TypeAlias
+
+Array: TypeAlias = Any
+Arrays: TypeAlias = tuple[Array, ...]
+Shape: TypeAlias = tuple[int, ...]
+Step: TypeAlias = Callable[..., Arrays]
+TAPE = 16  # how many states `rewind` keeps in a row
+
+
+def batch_shape(*stacks: Array) -> tuple[int, ...]:
+    """The batch axes that stacks broadcast to. `None` stands for an absent operand."""
+    batch: tuple[int, ...] = ()
+    for stack in stacks:
+        if stack is None or (other := tuple(stack.shape[:-2])) in ((), batch):
+            continue
+        if len(other) > len(batch):
+            batch, other = other, batch
+        if other:
+            lead = len(batch) - len(other)
+            pairs = zip(batch[lead:], other, strict=True)
+            batch = batch[:lead] + tuple([j if i == 1 else i for i, j in pairs])
+    return batch
+
+
+class Loops:
+    """`on_host` says that values are cheap to read. On a device, a read waits for the work."""
+
+    can_read = True  # which traced code cannot
+
+    def __init__(self, xp: Any, device: Any = None, on_host: bool = True) -> None:
+        self.xp = xp
+        self.device = device
+        self.on_host = on_host
+        # What a copy that serves one computation has read or made.
+        self._known: dict[Any, Any] | None = None
+
+    def steady(self) -> Self:
+        """A copy for a series of computations on one A, which reads what it needs only once."""
+        twin = copy(self)
+        twin._known = {}
+        return twin
+
+    def survey(self, name: str, counts: Array, *masks: Array | None) -> tuple[Self, list[bool]]:
+        """A copy that knows the largest count, and `maybe` of each mask, for one read in all."""
+        ops = self.steady() if self._known is None else self
+        assert ops._known is not None
+        if name not in ops._known:
+            ops._known[name] = self._read(counts, [mask for mask in masks if mask is not None])
+        ops._known["most"], *found = ops._known[name]
+        return ops, [mask is not None and bool(found.pop(0)) for mask in masks]
+
+    def _read(self, counts: Array, masks: list[Array]) -> list[int]:
+        """The largest count, and whether each mask has a page."""
+        xp = self.xp
+        if self.on_host:
+            return [int(xp.max(counts)), *map(self.maybe, masks)]
+        code = xp.max(counts)
+        for mask in masks:
+            code = 2 * code + xp.astype(xp.any(mask), code.dtype)
+        packed, bits = int(code), range(len(masks))[::-1]
+        return [packed >> len(masks), *(packed >> bit & 1 for bit in bits)]
+
+    def most(self, counts: Array) -> Any:
+        return (
+            self._known["most"]
+            if self._known and "most" in self._known
+            else int(self.xp.max(counts))
+        )
+
+    def maybe(self, mask: Array) -> bool:
+        """False only if no entry is set, so that work which no page needs can be skipped."""
+        return not self.on_host or bool(self.xp.any(mask))
+
+    def iterate(self, times: int, step: Step, state: Arrays) -> Arrays:
+        """Apply `state = step(*state)` a fixed number of times."""
+        for _ in range(times):
+            state = step(*state)
+        return state
+
+    def until(self, most: int, step: Step, state: Arrays) -> Arrays:
+        """Apply `state = step(*state)` while the mask `state[0]` has a page, or `most` times."""
+        for _ in range(most):
+            state = step(*state)
+            if not self.xp.any(state[0]):
+                break
+        return state
+
+    def rewind(self, times: Any, step: Step, state: Arrays, back: Step, carried: Arrays) -> Arrays:
+        """`carried = back(state, *carried)` for the state before each of so many steps, last first.
+
+        A long run is halved, so that it keeps few states for a logarithm's worth of more steps.
+        """
+        if times > TAPE:
+            half = times // 2
+            carried = self.rewind(
+                times - half, step, self.iterate(half, step, state), back, carried
+            )
+            return self.rewind(half, step, state, back, carried)
+        tape = [state][:times]
+        while len(tape) < times:
+            tape.append(step(*tape[-1]))
+        while tape:
+            carried = back(tape.pop(), *carried)
+        return carried
+
+    def repeat(self, counts: Array, step: Step, state: Arrays) -> Arrays:
+        """The masked loop: apply `state = step(*state)` to each page `counts` times."""
+        batch = batch_shape(counts, *state)
+        state = tuple(self.spread(x, batch) for x in state)
+        most = self.most(counts)
+        if self.on_host and most > 0:
+            if bool(self.xp.all(counts == most)):
+                return self.iterate(most, step, state)
+            return self._repeat_sorted(self.spread(counts, batch), most, step, state)
+        active = counts > self.xp.arange(most, dtype=counts.dtype, device=self.device)
+        for done in range(most):
+            state = self.masked(active[..., done : done + 1], step, state)
+        return state
+
+    def masked(self, active: Array, step: Step, state: Arrays) -> Arrays:
+        """One step of the active pages. What it makes of the others, overflow too, is dropped."""
+        pairs = zip(step(*state), state, strict=True)
+        return tuple(old if new is old else self.xp.where(active, new, old) for new, old in pairs)
+
+    def _repeat_sorted(self, counts: Array, most: int, step: Step, state: Arrays) -> Arrays:
+        """Sort the pages by count, so that those still at work are a slice."""
+        xp = self.xp
+        counts = xp.reshape(counts, (-1,))
+        order = xp.argsort(counts)
+        live = tuple(self.take(xp.reshape(x, (-1, *x.shape[-2:])), order) for x in state)
+        finished, retired = [], 0
+        for done in range(most):
+            leaving = int(xp.count_nonzero(counts <= done)) - retired
+            if leaving:
+                # Copied, since a slice would keep the whole of this step's state alive.
+                finished.append([xp.asarray(x[:leaving, ...], copy=True) for x in live])
+                live = tuple(x[leaving:, ...] for x in live)
+                retired += leaving
+            live = step(*live)
+        back = xp.argsort(order)
+        return tuple(
+            xp.reshape(self.take(xp.concat(parts), back), x.shape)
+            for x, *parts in zip(state, *finished, live, strict=True)
+        )
+
+    def take(self, pages: Array, indices: Array) -> Array:
+        return self.xp.take(pages, indices, axis=0)
+
+    def concat(self, parts: list[Array], axis: int) -> Array:
+        return self.xp.concat(parts, axis=axis)
+
+    def spread(self, x: Array, batch: tuple[int, ...]) -> Array:
+        """A view of x with the given batch axes."""
+        shape = (*batch, *x.shape[-2:])
+        return x if tuple(x.shape) == shape else self.xp.broadcast_to(x, shape)

@@ -1,0 +1,44 @@
+// Runs the calls that emulated.py sends. Each is the settings and then every array, dense, with its
+// rank and shape before it; the answer is all the arrays again.
+#include <cstdio>
+#include <cstdlib>
+#include <vector>
+
+#include "cpu/launch.h"
+
+namespace {
+
+template <class T>
+std::vector<T> receive(std::size_t count) {
+  std::vector<T> found(count);
+  if (std::fread(found.data(), sizeof(T), count, stdin) != count) std::exit(0);
+  return found;
+}
+
+std::int64_t receive_number() { return receive<std::int64_t>(1)[0]; }
+
+}  // namespace
+
+int main() {
+  for (const Machine machine{0, 2};;) {
+    const std::vector<char> bytes = receive<char>(receive_number());
+    Settings settings;
+    if (settings.read(bytes.data(), bytes.size(), machine, receive_number())) return 1;
+    Stack stacks[array_slots];
+    std::vector<char> memory[array_slots];
+    for (int slot = 0; slot < array_slots; ++slot) {
+      if (!settings.has(slot)) continue;
+      Stack& stack = stacks[slot];
+      stack.rank = int(receive_number());
+      for (int axis = 0; axis < stack.rank; ++axis) stack.shape[axis] = receive_number();
+      stack.set_dense_strides(settings.number_bytes());
+      memory[slot] = receive<char>(stack.shape[0] * stack.stride[0]);
+      stack.data = memory[slot].data();
+    }
+    Launch launch(settings, machine, stacks);
+    Watch never(nullptr);
+    if (!launch.run(launch.useful_threads(), never)) return 1;
+    for (const std::vector<char>& x : memory) std::fwrite(x.data(), 1, x.size(), stdout);
+    std::fflush(stdout);
+  }
+}
