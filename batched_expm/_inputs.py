@@ -8,6 +8,7 @@ from ._arithmetic import Array, Arrays, batch_shape
 from ._backends import backend_of, shortcut_for
 from ._backends.base import FLOATS, Backend
 from ._backends.numpy import NUMPY
+from ._loops import paired_from_end
 from ._operations.base import Operand, Task
 
 _HALVES = (["float16"], ["bfloat16"])
@@ -57,6 +58,8 @@ def _as_numpy(name: str, data: Any) -> Array:
 def _refuse_units(name: str, data: Any) -> None:
     """Pint, Astropy and unyt would hand over the bare number, in whichever unit it has."""
     kind = type(data)
+    if kind in (np.ndarray, list, tuple, int, float):  # PyTorch 2.6 cannot compile their `hasattr`
+        return
     if hasattr(kind, "units") or hasattr(kind, "unit") or hasattr(kind, "in_units"):
         raise TypeError(
             f"{name} is a {kind.__name__} with a unit; pass its magnitude, in units that agree "
@@ -73,7 +76,8 @@ def _admit(operand: Operand, data: Any, backend: Backend, is_native: bool) -> _V
         dtype, weak = backend.describe(name, data)
     else:
         weak = isinstance(data, (list, tuple, range))
-        data = data if type(data) is np.ndarray else _as_numpy(name, data)
+        # The compiler of PyTorch 2.6 gets `is` wrong here.
+        data = data if type(data) in (np.ndarray,) else _as_numpy(name, data)
         data, dtype = backend.describe_plain(name, data)
     if dtype not in FLOATS and not dtype.startswith(("int", "uint", "bool")):
         raise TypeError(
@@ -125,8 +129,7 @@ def _check_shapes(values: list[_Value]) -> None:
     sizes = {"n": a[-1]}
     for value in values[1:]:
         axes, shape = value.operand.axes, value.shape
-        lengths = shape[len(shape) - len(axes) :]
-        pairs = list(zip(axes, lengths, strict=False))
+        pairs = paired_from_end(axes, shape)
         if len(shape) < len(axes) or any(sizes.get(x, size) != size for x, size in pairs):
             wanted = ", ".join([str(sizes.get(letter, letter)) for letter in axes])
             raise ValueError(
@@ -148,7 +151,7 @@ def _why_no_broadcast(values: list[_Value]) -> str:
 def _check_broadcast(values: list[_Value], stacks: list[Array]) -> None:
     batch = batch_shape(*stacks)
     for stack in stacks:
-        for size, common in zip(stack.shape[:-2][::-1], batch[::-1], strict=False):
+        for size, common in paired_from_end(stack.shape[:-2], batch):
             if size != 1 and size != common:
                 raise ValueError(_why_no_broadcast(values))
 

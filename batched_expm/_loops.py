@@ -1,6 +1,6 @@
 """Stacks, and the loops over them whose lengths depend on their values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any, Self, TypeAlias
 
@@ -9,6 +9,11 @@ Arrays: TypeAlias = tuple[Array, ...]
 Shape: TypeAlias = tuple[int, ...]
 Step: TypeAlias = Callable[..., Arrays]
 TAPE = 16  # how many states `rewind` keeps in a row
+
+
+def paired_from_end(first: Sequence[Any], second: Sequence[Any]) -> list[tuple[Any, Any]]:
+    """As axes are aligned. PyTorch 2.6 cannot compile a `zip` of unequal lengths."""
+    return [(first[-i], second[-i]) for i in range(min(len(first), len(second)), 0, -1)]
 
 
 def batch_shape(*stacks: Array) -> tuple[int, ...]:
@@ -20,9 +25,8 @@ def batch_shape(*stacks: Array) -> tuple[int, ...]:
         if len(other) > len(batch):
             batch, other = other, batch
         if other:
-            lead = len(batch) - len(other)
-            pairs = zip(batch[lead:], other, strict=True)
-            batch = batch[:lead] + tuple([j if i == 1 else i for i, j in pairs])
+            pairs = paired_from_end(batch, other)
+            batch = batch[: len(batch) - len(other)] + tuple([j if i == 1 else i for i, j in pairs])
     return batch
 
 

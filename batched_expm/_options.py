@@ -34,4 +34,4 @@ def checked_task(operation: Operation, method: Any, tol: Any, engine: Any, k: in
     if tol is not None:
         check_fraction("tol", tol)
         tol = float(tol)
-    return Task(operation, cast(Method | None, method), tol, engine, k)
+    return Task(operation, cast("Method | None", method), tol, engine, k)

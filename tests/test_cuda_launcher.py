@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import standin
 import torch
-from helpers import TASKS, assert_close, in_new_process, operands
+from helpers import TASKS, assert_close, in_new_process, loss_of, operands
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import batched_expm as be
@@ -39,6 +39,24 @@ def test_a_call_is_one_launch_on_the_callers_stream_and_nothing_else(driver, mon
     driver.reset()
     TASKS[name](*given)
     assert (driver.launches, driver.other_calls, driver.stream) == (1, 0, standin.STREAM)
+
+
+@pytest.mark.parametrize("framework", ["torch", "jax"])
+@pytest.mark.parametrize("name", ["expm", "phi", "hold", "noise"])
+def test_every_gradient_comes_from_one_more_launch(driver, monkeypatch, request, name, framework):
+    given, loss = operands(9, 2, "float32"), loss_of(TASKS[name])
+    if framework == "torch":
+        standin.divert_torch(monkeypatch)
+        leaves = [torch.tensor(x, requires_grad=True) for x in given]
+    else:
+        standin.divert_jax(monkeypatch)
+        jax.clear_caches()
+        request.addfinalizer(jax.clear_caches)
+        step = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
+    for _ in range(2):
+        driver.reset()
+        loss(*leaves).backward() if framework == "torch" else jax.block_until_ready(step(*given))
+    assert driver.launches == 2
 
 
 def test_first_use_is_allowed_during_a_capture(first_use):

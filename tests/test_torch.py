@@ -145,6 +145,7 @@ def test_forward_mode_inside_compiled_code():
     assert_close(compiled(a, m), tuple(be.expm_frechet(a, m)))
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # which opcheck itself reads
 @pytest.mark.parametrize("kind", ["expm", "phi", "hold", "noise", "frechet"])
 def test_opcheck(engine, kind):
     a, m, t = tensors()

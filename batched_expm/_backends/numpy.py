@@ -1,6 +1,6 @@
 """NumPy."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ _SHORT = 64  # entries, up to which a page is best reduced across the stack
 _MEMORY = cpu.Memory(lambda like, shape: np.empty(shape, like.dtype))
 
 
-def _signature(x: Any) -> Hashable:
+def _signature(x: Any) -> object:
     return (x.shape, x.dtype) if type(x) is np.ndarray else type(x)
 
 

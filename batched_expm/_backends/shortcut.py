@@ -4,7 +4,7 @@ On a small stack the checks take several times longer than the exponential. They
 and dtypes alone, so a call that has passed them once is remembered under those.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ _SCALARS = (float, int, np.float64)
 
 def through_the_kernel(
     memory: cpu.Memory,
-    signature: Callable[[Any], Hashable],
+    signature: Callable[[Any], object],
     check: Callable[..., Any],
     record: Callable[[Task, Arrays], Arrays | None] | None = None,
 ) -> Shortcut:

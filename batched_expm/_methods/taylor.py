@@ -36,7 +36,7 @@ class Taylor(Decisions):
     def _combine(self, rows: Array, powers: Sequence[Array], lower: int = 0) -> Sums:
         """The rows' sums, with each power's step raised `lower` times less."""
         xp, exponents = self.ops.xp, [e - lower for e in _EXPONENTS[: len(powers)]]
-        steps = [xp.ones_like(self.step) if lower else None, self.step]
+        steps: list[Array] = [xp.ones_like(self.step) if lower else None, self.step]
         while len(steps) <= exponents[-1]:
             steps.append(steps[len(steps) // 2] * steps[(len(steps) + 1) // 2])
         weights = self.ops.concat([steps[e] for e in exponents[::-1]], axis=-1)

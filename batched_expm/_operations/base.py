@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
+from .._loops import paired_from_end
 from .._methods import Method
 from .._methods.choices import Decisions
 from .._methods.recipe import Needs, Recipe, recipe_for
@@ -81,7 +82,7 @@ class Operation:
             letter: size
             for operand, x in zip(self.operands, operands, strict=True)
             if x is not None
-            for letter, size in zip(operand.axes[::-1], x.shape[::-1], strict=False)
+            for letter, size in paired_from_end(operand.axes, x.shape)
         }
         batch = batch_shape(*operands)
         return [(*batch, sizes[axes[0]], sizes[axes[1]]) for axes in self.results]

@@ -21,8 +21,8 @@ def flatten(ops: Arithmetic, x: Array) -> Array:
     return ops.xp.reshape(x, (*(lead or [1]), rows * columns))
 
 
-def _matrices(ops: Arithmetic, x: Array, n: int) -> Array:
-    return ops.xp.reshape(x, (*x.shape[:-1], n, x.shape[-1] // n))
+def _matrices(ops: Arithmetic, x: Array | None, n: int) -> Array:
+    return x if x is None else ops.xp.reshape(x, (*x.shape[:-1], n, x.shape[-1] // n))
 
 
 def _apply(ops: Arithmetic, m: Array | None, x: Array | None) -> Array:
@@ -108,7 +108,7 @@ class Propagate(Operation):
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         xp, n, batch = ops.xp, self.order(operands), batch_shape(*operands)
-        ad, bd, gd = (x if x is None else _matrices(ops, x, n) for x in operands[::2])
+        ad, bd, gd = (_matrices(ops, x, n) for x in operands[::2])
         x0, u, z = operands[1::2]
         drive = total(_apply(ops, bd, u), _apply(ops, gd, z), xp.zeros_like(x0))
         drive = _stretch(ops, drive, batch, self.steps(operands))
@@ -135,7 +135,7 @@ class Propagate(Operation):
         for m, y, dm, dy in zip(
             inputs[::2], inputs[1::2], tangents[2::2], tangents[3::2], strict=True
         ):
-            drive = total(drive, _apply(ops, m if m is None else _matrices(ops, m, n), dy))
+            drive = total(drive, _apply(ops, _matrices(ops, m, n), dy))
             drive = total(drive, dm if dm is None else _apply(ops, _matrices(ops, dm, n), y))
         start = at.zeros(1, n) if tangents[1] is None else tangents[1]
         return at.run(self, ad, start, None, drive, None, None)
@@ -147,7 +147,9 @@ class Propagate(Operation):
         ops, xp, n, steps = at.ops, at.ops.xp, at.n, self.steps(at.operands)
         if steps == 0:
             return (None,) * len(wanted)
-        adjoints = [x if x is None else ops.adjoint(_matrices(ops, x, n)) for x in at.operands[::2]]
+        adjoints: list[Array] = [
+            x if x is None else ops.adjoint(_matrices(ops, x, n)) for x in at.operands[::2]
+        ]
         # The first matrix meets a zero state, and so may be any.
         backwards = xp.roll(xp.flip(flatten(ops, adjoints[0]), axis=-2), 1, axis=-2)
         reversed_g = xp.flip(cotangents[0], axis=-2)

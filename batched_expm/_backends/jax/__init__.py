@@ -1,5 +1,7 @@
 """JAX. Importing this registers the result types."""
 
+from contextlib import suppress
+
 import jax
 
 from ..releases import require
@@ -11,5 +13,8 @@ from .primitives import JAX  # noqa: E402
 
 __all__ = ["JAX"]
 
-for _name, _kind in RESULT_TYPES.items():
-    jax.export.register_namedtuple_serialization(_kind, serialized_name=_name)
+with suppress(ImportError):  # in JAX 0.5.0, exporting needs a package that JAX does not install
+    from jax import export
+
+    for _name, _kind in RESULT_TYPES.items():
+        export.register_namedtuple_serialization(_kind, serialized_name=_name)

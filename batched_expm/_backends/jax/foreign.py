@@ -162,7 +162,7 @@ def _lower(ctx: Any, *operands: Any, where: Destination, settings: bytes, shapes
     if where.spread:
         rank = str(len(shapes[0]) - 2)
         extra["mhlo.frontend_attributes"] = mlir.ir_attribute({"num_batch_dims": rank})
-        if jax.config.jax_use_shardy_partitioner:
+        if getattr(jax.config, "jax_use_shardy_partitioner", True):
             extra["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out)
     lowering = jax.ffi.ffi_lowering(_TARGETS[where.platform], extra_attributes=extra)
     return lowering(ctx, *operands, settings=settings)

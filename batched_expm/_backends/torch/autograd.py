@@ -3,7 +3,7 @@
 A custom operator has no forward mode. An `autograd.Function` around it has.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -107,7 +107,7 @@ for (_operation, _), _operator in operators.OPERATORS.items():
     _operator.register_autograd(_Eager.backward, setup_context=partial(_set_up, _operation))
 
 
-def _signature(x: Any) -> Hashable:
+def _signature(x: Any) -> object:
     if x is not None and is_plain(x) and x.is_cpu and not (x.is_conj() or x.is_neg()):
         return x.shape, x.dtype
     return type(x)
