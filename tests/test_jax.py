@@ -45,6 +45,20 @@ def test_every_way_to_a_hessian(name):
             assert_allclose(jax.jit(outer(inner(loss)))(x), expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("size", [0, 1e-305])
+@pytest.mark.parametrize("name", ["phi", "hold", "noise"])
+def test_a_tangent_is_linear_where_its_direction_vanishes(name, size):
+    a, m, t = map(jnp.asarray, smooth_operands())
+
+    def moved(da):
+        found = jax.jvp(lambda a: DIFFERENTIABLE[name](a, m, t)[-1], (a,), (da,))[1]
+        return 1e-6 * found.sum()
+
+    for derivative in jax.jacrev, jax.jacfwd:
+        slope = jax.jit(derivative(moved))
+        assert_allclose(slope(size * m), slope(m), rtol=1e-10)
+
+
 def test_vmap_of_grad_inside_scan_without_x64(engine):
     a, steps = matrices.stack(5, 2, "float32") / 8, np.array([0.25, 0.5, 0.25], "float32")
 

@@ -16,7 +16,7 @@ from .._loops import paired_from_end
 from .._methods import Method
 from .._methods.choices import Decisions
 from .._methods.recipe import Needs, Recipe, recipe_for
-from .._methods.scaling import normalise
+from .._methods.scaling import exponent_of
 from .._methods.taylor import Taylor
 from .._precision import Precision
 
@@ -207,9 +207,12 @@ class Point:
 
         A power series f takes it to [[f(X), 0], [df / s, f(X)]], with df its derivative along dX.
         """
-        unit, exponent = normalise(self.ops, dx)
-        dual = self.ops.block([x, self.zeros(self.n, self.n)], [unit, x])
-        return dual, self.ops.power_of_two(exponent)
+        ops, least = self.ops, self.ops.precision(dx).min_exponent
+        exponent = exponent_of(ops, dx)
+        # Higher derivatives pass through s and 1 / s, which must leave them room even at dX = 0.
+        exponent = ops.at_least(exponent, least // 2) * ops.indicator(exponent, least)
+        dual = ops.block([x, self.zeros(self.n, self.n)], [ops.scale_down(dx, exponent), x])
+        return dual, ops.power_of_two(exponent)
 
     def push(self, tangents: Arrays) -> Arrays:
         """The results' tangents in the results' shapes."""
