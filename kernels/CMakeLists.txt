@@ -60,7 +60,7 @@ if(BATCHED_EXPM_CHECKED)
   add_compile_options(-Og -fsanitize=address,undefined -fno-sanitize-recover=undefined)
   add_link_options(-fsanitize=address,undefined)
 else()
-  list(APPEND avx512_flags -mavx512f -mavx512dq -mavx512vl)
+  list(APPEND avx512_flags -mavx512f -mavx512dq -mavx512vl -mtune=icelake-server)
 endif()
 
 # The module stands outside the package, so that a checkout which shadows the package still finds it.

@@ -90,13 +90,13 @@ struct Exponential {
     Cell* a = taylor.power[0];
     const Lane top = space.largest_binade(a, space.cells());
     structure.find(space, a, top, timed, recipe);
-    if (structure.any_triangular)
+    if (BE_RARELY(structure.any_triangular))
       space.each_diagonal(a, [&](Number entry, int i) BE_LAMBDA { space.set(diagonal, i, entry); });
     // The powers of a page of middling size stay in range as they are.
     const Mask extreme = (top < Real(0x1p-12)) | (top > Real(0x1p12));
     unit = Normalised<Lane>{};
     if (timed || !alone) unit = normalise(a, space.cells(), top);
-    else if (space.any(extreme))
+    else if (BE_RARELY(space.any(extreme)))
       unit = normalise(a, space.cells(), select(extreme, top, splat<Lane>(1)));
     shifted = false;
     if (recipe.cluster > 0) centre(timed);
@@ -106,7 +106,7 @@ struct Exponential {
     lifted = Lane{};
     const Mask small = (log_square < -recipe.slack) & (square_norm > Real(0));
     const Mask needy = timed || !alone ? small : small & extreme;
-    if (space.any(needy)) lift(needy);
+    if (BE_RARELY(space.any(needy))) lift(needy);
     if constexpr (Space::adaptive)
       log_radius[0] = Real(0.5) * (log_square + log2_above(space.norm(taylor.power[0])));
   }
@@ -159,7 +159,7 @@ struct Exponential {
     const Lane size = log2_above(magnitude(time)) + exponent;
     const Scheme<Real>* last = recipe.schemes + (int(recipe.scheme_count) - 1);
     positive = Mask{};
-    if (structure.any_one_sign) positive = structure.positive(time);
+    if (BE_RARELY(structure.any_one_sign)) positive = structure.positive(time);
     Lane log_norm;
     for (scheme = Space::adaptive && !space.any(positive) ? recipe.schemes : last;; ++scheme) {
       const bool cubed = !Space::adaptive || scheme->powers > 2;
@@ -172,7 +172,7 @@ struct Exponential {
     }
     if constexpr (Polynomial<Space>::count == 4)
       if (scheme->powers > 3 && formed < 4) raise<3>();
-    if (structure.any_one_sign)
+    if (BE_RARELY(structure.any_one_sign))
       log_norm = select(positive, structure.log_norm(log_norm, recipe), log_norm);
     // As a branch, this lets the processor run ahead of the norms.
     const Lane excess = log_norm - scheme->log_threshold;
@@ -249,7 +249,7 @@ struct Exponential {
       companion.twice(x, active);
       space.each_diagonal(x, [&](Number& entry, int i) BE_LAMBDA { entry = space.get(spare, i); });
     }
-    if (structure.any_triangular && space.any(structure.triangular & active))
+    if (BE_RARELY(structure.any_triangular) && space.any(structure.triangular & active))
       renew_diagonal(done, active);
     space.multiply(product, x, x, space.order());
     space.add_sides(x, product, ones, active);
@@ -294,7 +294,7 @@ struct Exponential {
   BE_BULKY Cell* join(Real less = 0) {
     add_ones(less);
     drop_negative_underflow(taylor.x, space.cells());
-    if (structure.any_triangular) {
+    if (BE_RARELY(structure.any_triangular)) {
       space.clear_sides(taylor.x, structure.no_upper, structure.no_lower);
       space.each_diagonal(taylor.x, [&](Number& entry, int i) BE_LAMBDA {
         const Number exact = exp_less(t * space.get(diagonal, i), splat<Lane>(less));
@@ -307,7 +307,7 @@ struct Exponential {
   // Rounding among subnormal numbers can leave a negative one where a positive page has none.
   BE_BULKY void drop_negative_underflow(Cell* x, int cells) const {
     if constexpr (Space::parts == 1) {
-      if (!structure.any_one_sign) return;
+      if (!BE_RARELY(structure.any_one_sign)) return;
       const Lane tiny = power_of_two(splat<Lane>(1 - Format<Real>::max_exponent));
       const Lane floor = select(positive, -tiny, Lane{});
       for (int i = 0; i < cells; ++i)
@@ -318,7 +318,7 @@ struct Exponential {
   static BE_INLINE Real nan() { return bit_cast<Real>(~BitsOf<Real>{} >> 1); }
 
   BE_BULKY void spoil(Cell* x, int cells) const {
-    if (space.any(spoiled))
+    if (BE_RARELY(space.any(spoiled)))
       for (int i = 0; i < cells; ++i) x[i] = select(spoiled, nan() * x[i], x[i]);
   }
 

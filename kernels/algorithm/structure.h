@@ -36,7 +36,7 @@ struct Structure {
     one_sign = ((timed ? least : low) >= Real(0)) & (most > Real(0));
     if (recipe.path_factors == 1)
       one_sign = one_sign & (largest > power_of_two(splat<Lane>(recipe.evenness)) * least);
-    if (!space.any(one_sign) || space.order() == 1) return;
+    if (!BE_RARELY(space.any(one_sign)) || space.order() == 1) return;
     if constexpr (Space::parts == 2)
       one_sign = one_sign & (larger(sides.upper.imaginary, sides.lower.imaginary) == Real(0));
     if (recipe.log_longest_path == 0) one_sign = select(triangular, Mask{}, one_sign);

@@ -6,6 +6,7 @@
 #define BE_INLINE __device__ __forceinline__
 #define BE_BULKY BE_INLINE
 #define BE_SELDOM BE_INLINE
+#define BE_RARELY(condition) (condition)
 #define BE_OUTLINED BE_INLINE
 #define BE_LAMBDA
 #define BE_COPY memcpy
@@ -27,6 +28,7 @@
 #endif
 #define BE_OUTLINED __attribute__((noinline))
 #define BE_SELDOM BE_OUTLINED
+#define BE_RARELY(condition) __builtin_expect(condition, 0)  // so that it gets no registers
 #define BE_COPY __builtin_memcpy
 #define BE_UNROLL _Pragma("GCC unroll 8")
 #define BE_UNROLL_TWICE _Pragma("GCC unroll 2")
