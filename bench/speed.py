@@ -1,81 +1,42 @@
 """Speed beside the fastest of SciPy, PyTorch, JAX and CuPy: python bench/speed.py [GROUP ...].
 
-Each contender gets arrays of its own kind and all cores. Times are the best of several runs,
-taken in turns so that a slow spell of the machine hits all alike.
+The group `sizes` also gives our time over the limit, which is the larger of a copy of the stack and
+its matrix products at the rate of one large product.
 """
 
 import argparse
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.scipy.linalg
+import jobs
 import matrices
 import numpy as np
 import scipy.linalg
 import torch
+from outside_peers import eigen, other_scipy
+from timing import Call, Case, Timer
 
 import batched_expm as be
 
-Call = Callable[[], Any]
 REAL = ("float32", "float64")
+GEMM = 1024  # the order of the product that sets the limit's rate
 
 
-class Case(NamedTuple):
-    label: str
-    ours: Call
-    peers: dict[str, Call]
-    note: str = ""
-
-
-class Bench:
-    def __init__(self, device: str) -> None:
-        self.device = device
-        self.tensor = partial(torch.tensor, device=device)
-        self.jax_array = partial(jax.device_put, device=jax.devices(device)[0])
-        self.native: Callable = np.asarray
-        if device == "cuda":
-            import cupy
-
-            self.native = cupy.asarray
-
-    def finish(self, result: Any) -> None:
-        """Wait for the work, which JAX and GPUs only queue."""
-        if isinstance(result, jax.Array):
-            result.block_until_ready()
-        elif self.device == "cuda":
-            torch.cuda.synchronize()  # of the whole device, so CuPy's stream too
-
-    def seconds(self, call: Call) -> float:
-        time.sleep(0.02)  # for the last contender's threads to go to sleep
-        times: list[float] = []
-        while len(times) < 2 or sum(times) < 0.05:
-            start = time.perf_counter()
-            self.finish(call())
-            times.append(time.perf_counter() - start)
-        return min(times)
-
-    def race(self, case: Case) -> tuple[float, str, float]:
-        """Our time, and the name and time of the fastest peer."""
-        times = dict.fromkeys(["ours", *case.peers], np.inf)
-        for turn in range(3):
-            time.sleep(0.1)  # the threads of SciPy's BLAS spin for this long
-            fastest = min(times[name] for name in case.peers)
-            for name, call in ({"ours": case.ours} | case.peers).items():
-                # One timing can be a stall, so only two rule a peer out.
-                if turn < 2 or name == "ours" or times[name] < 3 * fastest:
-                    times[name] = min(times[name], self.seconds(call))
-        name = min(case.peers, key=times.__getitem__)
-        return times["ours"], name, times[name]
+class Bench(Timer):
+    def __init__(self, device: str, with_eigen: bool, scipy_python: str | None) -> None:
+        super().__init__(device)
+        self.with_eigen, self.scipy_python = with_eigen, scipy_python
 
     def peers(self, a: np.ndarray) -> dict[str, Call]:
         found = {
             "PyTorch": partial(torch.linalg.matrix_exp, self.tensor(a)),
             "JAX": partial(jax.scipy.linalg.expm, self.jax_array(a)),
         }
-        if len(a) > 1024 and a.shape[-1] > 1:  # the other two loop over pages in Python
+        batched = self.device == "cpu" and np.lib.NumpyVersion(scipy.__version__) >= "1.18.0"
+        if len(a) > 1024 and a.shape[-1] > 1 and not batched:  # a loop over pages in Python
             return found
         if self.device == "cpu":
             return found | {"SciPy": partial(scipy.linalg.expm, a)}
@@ -95,11 +56,23 @@ class Bench:
         return Case(f"{a.dtype} {a.shape} {label}".strip(), ours, self.peers(a))
 
     def sizes(self) -> Iterator[Case]:
-        for dtype in REAL:
-            for n in 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256, 512:
-                yield self.case(full_stack(n, dtype))
-        for n in 2, 4, 16:
-            yield self.case(full_stack(n, "complex128"))
+        orders = dict.fromkeys(REAL, (1, 2, 3, 4, 8, 16, 32, 64, 128, 512))
+        for dtype, chosen in (orders | {"complex128": (2, 4, 16)}).items():
+            square = self.tensor(matrices.gaussian((GEMM, GEMM), dtype))
+            for n in chosen:
+                a = full_stack(n, dtype)
+                case, pages = self.case(a), self.tensor(a)
+                beside = {
+                    "copy": partial(torch.empty_like(pages).copy_, pages),
+                    "product": partial(torch.mm, square, square, out=torch.empty_like(square)),
+                }
+                if self.with_eigen and 1 < n <= 16:
+                    beside["Eigen"] = eigen(a)
+                if self.scipy_python:
+                    case.peers.update(other_scipy(self.scipy_python, a))
+                yield case._replace(
+                    beside=beside, multiplications=be.plan(a).products.sum() * n**3 * (n > 1)
+                )
 
     def frameworks(self) -> Iterator[Case]:
         portable = partial(be.expm, engine="portable")
@@ -165,37 +138,7 @@ class Bench:
                 f"forward and backward, float32 {tuple(a.shape)}", ours, {"PyTorch": theirs}, note
             )
 
-    def peak_mb(self, call: Call) -> float:
-        """The most tensor memory that a call holds at once."""
-        if self.device == "cuda":
-            torch.cuda.reset_peak_memory_stats()
-            before = torch.cuda.memory_allocated()
-            call()
-            return (torch.cuda.max_memory_allocated() - before) / 2**20
-        with torch.profiler.profile(profile_memory=True) as profile:
-            call()
-        events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-        return (
-            np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
-            / 2**20
-        )
-
-    def sampling(self) -> Iterator[Case]:
-        for n in 4, 16:
-            a = matrices.stack(1, n)[0] - np.eye(n)
-            b, q = np.ones((n, 2)), np.eye(n)
-            blocks = np.block([[a, b], [np.zeros((2, n + 2))]]), np.block([[a, q], [0 * a, -a.T]])
-            steps = np.geomspace(0.01, 3, 2**20 // n**2)
-            for function, m, block in zip(
-                (be.discretize, be.discretize_noise), (b, q), blocks, strict=True
-            ):
-                *given, whole = (self.tensor(x, dtype=torch.float32) for x in (a, m, steps, block))
-
-                def recipe(whole: torch.Tensor = whole, dt: torch.Tensor = given[2]) -> Any:
-                    return torch.linalg.matrix_exp(whole * dt[:, None, None])
-
-                label = f"{function.__name__}, float32, n = {n}, {len(steps)} steps"
-                yield Case(label, partial(function, *given), {"PyTorch": recipe})
+    sampling, training, simulation = jobs.sampling, jobs.training, jobs.simulation
 
     def compiling(self) -> Iterator[Case]:
         a = self.jax_array(matrices.stack(64, 4, "float32"))
@@ -216,7 +159,8 @@ class Bench:
                 yield self.case(matrices.stack(pages, n))
 
 
-GROUPS = ["sizes", "frameworks", "stacks", "calls", "awkward", "backward", "sampling", "compiling"]
+GROUPS = ["sizes", "frameworks", "stacks", "calls", "awkward", "backward"]
+GROUPS += ["sampling", "training", "simulation", "compiling"]
 
 
 def gradient(expm: Callable, a: torch.Tensor) -> Any:
@@ -226,6 +170,21 @@ def gradient(expm: Callable, a: torch.Tensor) -> Any:
 def full_stack(n: int, dtype: str) -> np.ndarray:
     """About a million entries."""
     return matrices.stack(int(np.clip(2**20 // n**2, 4, 2**16)), n, dtype)
+
+
+def columns(case: Case, times: dict[str, float], with_eigen: bool) -> dict[str, str]:
+    ours, peer = times["ours"], min(case.peers, key=times.__getitem__)
+    cells = {
+        "ours, ms": f"{ours * 1e3:.3g}",
+        "fastest peer, ms": f"{peer} {times[peer] * 1e3:.4g}",
+        "speed-up": f"{times[peer] / ours:.1f}",
+    }
+    if "copy" in times:
+        if with_eigen:
+            cells["over Eigen"] = f"{times['Eigen'] / ours:.1f}" if "Eigen" in times else ""
+        limit = max(times["copy"], times["product"] * case.multiplications / GEMM**3)
+        cells["ours / limit"] = f"{ours / limit:.1f}"
+    return cells
 
 
 def plot(ratios: dict[str, float], path: str) -> None:
@@ -251,24 +210,24 @@ def main() -> None:
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {GROUPS}, or sweep")
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     parser.add_argument("--plot", metavar="FILE", help="draw the group `sizes`")
+    parser.add_argument("--eigen", action="store_true", help="add Eigen's exp to `sizes`")
+    parser.add_argument("--scipy", metavar="PYTHON", help="add that interpreter's SciPy to `sizes`")
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - {*GROUPS, "sweep"}:
         parser.error(f"no such group: {', '.join(unknown)}")
     if arguments.device == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU, and CUDA builds of PyTorch, JAX and CuPy")
     jax.config.update("jax_enable_x64", True)
-    bench = Bench(arguments.device)
+    bench = Bench(arguments.device, arguments.eigen, arguments.scipy)
     for group in arguments.groups or GROUPS:
-        print(f"\n| {group} | ours, ms | fastest peer, ms | speed-up |\n|---|--:|--:|--:|")
         ratios = {}
         for case in getattr(bench, group)():
-            ours, peer, theirs = bench.race(case)
-            ratios[case.label] = theirs / ours
+            cells = columns(case, bench.race(case), arguments.eigen)
+            if not ratios:
+                print(f"\n| {group} | {' | '.join(cells)} |\n|---|{'--:|' * len(cells)}")
+            ratios[case.label] = float(cells["speed-up"])
             label = f"{case.label}; {case.note}" if case.note else case.label
-            print(
-                f"| {label} | {ours * 1e3:.3g} | {peer} {theirs * 1e3:.4g} | {theirs / ours:.1f} |",
-                flush=True,
-            )
+            print(f"| {label} | {' | '.join(cells.values())} |", flush=True)
         if group == "sizes" and arguments.plot:
             plot(ratios, arguments.plot)
 
