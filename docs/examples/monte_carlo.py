@@ -26,13 +26,10 @@ def main(backend: str, plot: str, samples: int = 100_000) -> tuple[np.ndarray, n
     A = np.zeros((samples, 2, 2), "float32")
     A[:, 0, 1] = 1
     A[:, 1] = -rng.uniform(*zip(STIFFNESS, DAMPING, strict=True), (samples, 2))
-    Ad, Qd = be.discretize_noise(xp.asarray(A), [[0, 0], [0, 1]], DT)
+    noise = rng.standard_normal((samples, STEPS, 2), "float32")
 
-    root, x, history = xp.linalg.cholesky(Qd), xp.zeros_like(Ad[..., :1]), []
-    for _ in range(STEPS):
-        x = Ad @ x + root @ xp.asarray(rng.standard_normal((samples, 2, 1), "float32"))
-        history.append((x @ x.mT).mean(0).tolist())
-    covariances = np.array(history)
+    x = be.simulate(xp.asarray(A), [0, 0], DT, G=[[0], [1]], noise=xp.asarray(noise))
+    covariances = np.array((xp.einsum("sti,stj->tij", x, x) / samples).tolist())
     theory = np.diag([mean_reciprocal(*STIFFNESS), 1]) * mean_reciprocal(*DAMPING) / 2
 
     figure, panel = plt.subplots(figsize=(6, 3.4), layout="constrained")
