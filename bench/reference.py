@@ -12,12 +12,16 @@ def _part(m: acb_mat, rows: slice, columns: slice) -> acb_mat:
     return acb_mat([row[columns] for row in m.tolist()[rows]])
 
 
-def _evaluate(blocks: list[list[np.ndarray]], t: complex, extract) -> np.ndarray:
-    """`extract(exp(t M))` for a block matrix M, with each entry right to 80 bits or negligible."""
+def _evaluate(blocks: list[list[np.ndarray]], t: complex, extract, product=()) -> np.ndarray:
+    """`extract(exp(t M))` for a block matrix M, with each entry right to 80 bits or negligible.
+
+    The unrounded `product` of two matrices is added to M.
+    """
     m = np.block(blocks)
     for bits in 2 ** np.arange(8, 18):
         with ctx.workprec(int(bits)):
-            found = extract((_balls(m) * complex(t)).exp())
+            whole = _balls(m) + _balls(product[0]) * _balls(product[1]) if product else _balls(m)
+            found = extract((whole * complex(t)).exp())
             floor = max(abs(x.mid()) for x in found.entries()) * 2.0**-550 * 2.0**-550
             if all(x.rad() <= abs(x.mid()) * 2.0**-80 + floor for x in found.entries()):
                 values = np.array([[complex(x.mid()) for x in row] for row in found.tolist()])
@@ -52,14 +56,28 @@ def hold(a: np.ndarray, b: np.ndarray, t: float = 1) -> np.ndarray:
     return _corner([[a, b], [np.zeros((r, n + r))]], t, n, r)
 
 
+def _covariance(e: acb_mat) -> acb_mat:
+    """Qd from the exponential of Van Loan's block, whose cancellation the precision outgrows."""
+    head, tail = slice(e.nrows() // 2), slice(e.nrows() // 2, None)
+    return _part(e, tail, tail).conjugate().transpose() * _part(e, head, tail)
+
+
 def noise(a: np.ndarray, q: np.ndarray, t: float = 1) -> np.ndarray:
-    """By Van Loan's block, whose cancellation the working precision simply outgrows."""
-    head, tail = slice(len(a)), slice(len(a), None)
+    return _evaluate([[-a, q], [0 * a, a.conj().T]], t, _covariance)
 
-    def extract(e: acb_mat) -> acb_mat:
-        return _part(e, tail, tail).conjugate().transpose() * _part(e, head, tail)
 
-    return _evaluate([[-a, q], [0 * a, a.conj().T]], t, extract)
+def diffusion(a: np.ndarray, g: np.ndarray, t: float = 1) -> np.ndarray:
+    """Cholesky's factor of a definite Qd. It would amplify any rounding of Q or Qd."""
+
+    def factor(e: acb_mat) -> acb_mat:
+        qd, found = _covariance(e), acb_mat(*a.shape)
+        for i, j in zip(*(x.tolist() for x in np.tril_indices(len(a))), strict=True):
+            rest = qd[i, j] - sum(found[i, k] * found[j, k].conjugate() for k in range(j))
+            found[i, j] = rest.real.sqrt() if i == j else rest / found[j, j]
+        return found
+
+    corner = np.vstack([g, 0 * g]), np.vstack([0 * g, g]).conj().T
+    return _evaluate([[-a, 0 * a], [0 * a, a.conj().T]], t, factor, corner)
 
 
 def roundoffs(found: np.ndarray, truth: np.ndarray) -> float:

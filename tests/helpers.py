@@ -74,9 +74,7 @@ TRUTHS = {
     "hold": lambda a, m, t: _reference("hold")(a, m[:, :2], t),
     "noise": lambda a, m, t: _reference("noise")(a, (m + m.conj().T) / 2, t),
     "frechet": lambda a, m, t: _reference("frechet")(a, m),
-    "diffusion": lambda a, m, t: np.linalg.cholesky(
-        _reference("noise")(a, m.astype(complex) @ m.conj().T, t * t + 0.125)
-    ),
+    "diffusion": lambda a, m, t: _reference("diffusion")(a, m, t * t + 0.125),
     "stationary": lambda a, m, t: _reference("noise")(_damped(a), (m + m.conj().T) / 2, 64),
     "propagate": lambda a, m, t: recurrence(a / 32, m[0], m),
 }

@@ -5,7 +5,6 @@ from math import comb
 import jax
 import jax.test_util
 import matrices
-import mpmath
 import numpy as np
 import pytest
 import reference
@@ -40,15 +39,6 @@ def test_factor_is_triangular_and_gives_qd(run, systems, columns):  # noqa: F811
     assert_close(gram(gd), each(lambda page, t: reference.noise(page, q, t), a, steps), 100)
 
 
-def exact_factor(a, g, t):
-    """Cholesky's, of a Qd of 150 digits."""
-    n = len(a)
-    with mpmath.workdps(150):
-        block = mpmath.expm(mpmath.matrix(np.block([[a, g @ g.T], [0 * a, -a.T]]).tolist()) * t)
-        qd = block[:n, n:] * block[:n, :n].T
-        return np.array(mpmath.cholesky((qd + qd.T) / 2, tol=0).tolist(), float)
-
-
 @pytest.mark.parametrize(("precision", "n", "bound"), [("float32", 8, 0.02), ("float64", 15, 1e-5)])
 @pytest.mark.parametrize("damped", [False, True])
 def test_pivots_of_a_chain_that_cholesky_cannot_factor(engine, precision, n, bound, damped):
@@ -57,7 +47,7 @@ def test_pivots_of_a_chain_that_cholesky_cannot_factor(engine, precision, n, bou
     steps = np.array([0.125, 2])
     found = be.discretize_diffusion(*(x.astype(precision) for x in (a, g, steps)), engine=engine).Gd
     for x, t in zip(found, steps, strict=True):
-        assert_allclose(np.diag(x), np.diag(exact_factor(a, g, t)), rtol=bound)
+        assert_allclose(np.diag(x), np.diag(reference.diffusion(a, g, t)), rtol=bound)
 
 
 def test_a_step_of_zero_or_less_and_a_state_without_noise(run):
@@ -83,7 +73,9 @@ def test_gradient_of_an_ill_conditioned_factor(engine):
     be.discretize_diffusion(
         leaf, g.astype("f4"), 1.0, engine=engine
     ).Gd.diagonal().log().sum().backward()
-    change = [np.log(np.diag(exact_factor(a + x * np.eye(n), g, 1))).sum() for x in (1e-5, -1e-5)]
+    change = [
+        np.log(np.diag(reference.diffusion(a + x * np.eye(n), g, 1))).sum() for x in (1e-5, -1e-5)
+    ]
     assert leaf.grad.trace() == pytest.approx((change[0] - change[1]) / 2e-5, rel=1e-3)
 
 
