@@ -32,7 +32,7 @@ def eigen(a: np.ndarray) -> Call:
         library.parent.mkdir(parents=True, exist_ok=True)
         options = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC", "-DNDEBUG", "-w"]
         options += [f"-I{os.environ.get('EIGEN_INCLUDE', '/usr/include/eigen3')}"]
-        options += [f"-DSCALAR={SCALARS[a.dtype.name]}", f"-DN={a.shape[-1]}"]
+        options += [f"-DSCALAR={SCALARS[a.dtype.name]}", f"-DORDER={a.shape[-1]}"]
         subprocess.run(["c++", *options, HERE / "eigen_peer.cpp", "-o", library], check=True)
     function = ctypes.CDLL(str(library)).exponentials
     function.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_long
