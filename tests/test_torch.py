@@ -1,5 +1,7 @@
 """PyTorch's transforms and modes."""
 
+import warnings
+
 import pytest
 import torch
 from helpers import DIFFERENTIABLE, TASKS, in_new_process, loss_of, operands, smooth_operands
@@ -145,9 +147,9 @@ def test_forward_mode_inside_compiled_code():
     assert_close(compiled(a, m), tuple(be.expm_frechet(a, m)))
 
 
-@pytest.mark.filterwarnings("ignore:The .grad attribute")  # which opcheck itself reads
 @pytest.mark.parametrize("kind", ["expm", "phi", "hold", "noise", "frechet"])
 def test_opcheck(engine, kind):
+    warnings.filterwarnings("ignore", "The .grad attribute")  # which opcheck itself reads
     a, m, t = tensors()
     stacks = (a.T, t[:, None, None], *[m] * (kind not in ("expm", "phi")))
     leaves = tuple(x.requires_grad_() for x in stacks)
