@@ -56,7 +56,7 @@ class Arithmetic(Loops):
     def solve_pages(self, a: Array, b: Array) -> Array:
         xp = self.xp
         singular = (xp.linalg.slogdet(a)[0] == 0)[..., None, None]
-        return self.spoil(singular, xp.linalg.solve(xp.where(singular, self.eye(a), a), b))
+        return self.set_nan(singular, xp.linalg.solve(xp.where(singular, self.eye(a), a), b))
 
     def lowers_float32(self, like: Array) -> bool:
         """Whether the user's settings allow TF32 or less inside single-precision products."""
@@ -185,7 +185,7 @@ class Arithmetic(Loops):
     def fill(self, mask: Array, value: complex, x: Array) -> Array:
         return self.xp.where(mask, self.number(value, x), x)
 
-    def spoil(self, mask: Array, x: Array) -> Array:
+    def set_nan(self, mask: Array, x: Array) -> Array:
         """x with the masked pages all NaN."""
         nan = complex(np.nan, np.nan) if self.is_complex(x) else np.nan
         return self.fill(mask, nan, x)

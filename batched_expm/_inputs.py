@@ -67,7 +67,7 @@ def _refuse_units(name: str, data: Any) -> None:
         )
 
 
-def _admit(operand: Operand, data: Any, backend: Backend, is_native: bool) -> _Value:
+def _checked_value(operand: Operand, data: Any, backend: Backend, is_native: bool) -> _Value:
     name = operand.name
     if isinstance(data, _NUMBERS):
         kind = "float64" if isinstance(data, float) else "int64"
@@ -142,8 +142,8 @@ def _check_shapes(values: list[_Value]) -> None:
 def _why_no_broadcast(values: list[_Value]) -> str:
     shapes = ", ".join([f"{value.name} {value.shape}" for value in values])
     rule = "A matrix's batch axes are all but its last two, and a time has batch axes only"
-    if any(value.operand.steady for value in values):
-        timed = ", ".join([value.name for value in values if not value.operand.steady])
+    if any(value.operand.lacks_time for value in values):
+        timed = ", ".join([value.name for value in values if not value.operand.lacks_time])
         rule += f". The last batch axis of {timed} is time, which the others lack"
     return f"the batch axes do not broadcast: got shapes {shapes}. {rule}"
 
@@ -165,7 +165,7 @@ def _as_pages(value: _Value, backend: Backend, dtype: str) -> Array:
     stack = backend.convert(value.data, dtype)
     if len(operand.axes) < 2:
         stack = stack[..., None, :] if operand.axes else stack[..., None, None]
-    return stack[..., None, :, :] if operand.steady else stack
+    return stack[..., None, :, :] if operand.lacks_time else stack
 
 
 def gather(operands: tuple[Operand, ...], arguments: Arrays) -> Inputs:
@@ -178,7 +178,7 @@ def gather(operands: tuple[Operand, ...], arguments: Arrays) -> Inputs:
     found = [(operand.name, backend_of(data)) for operand, data in given]
     natives = {name: backend for name, backend in found if backend is not None}
     backend = _common_backend(natives)
-    values = [_admit(operand, data, backend, operand.name in natives) for operand, data in given]
+    values = [_checked_value(operand, data, backend, operand.name in natives) for operand, data in given]
     _check_shapes(values)
     dtype, half = _common_dtype(values, backend)
     stacks = [_as_pages(value, backend, dtype) for value in values]

@@ -42,15 +42,15 @@ class Loops:
         # What a copy that serves one computation has read or made.
         self._known: dict[Any, Any] | None = None
 
-    def steady(self) -> Self:
+    def remembering(self) -> Self:
         """A copy for a series of computations on one A, which reads what it needs only once."""
-        twin = copy(self)
-        twin._known = {}
-        return twin
+        other = copy(self)
+        other._known = {}
+        return other
 
     def survey(self, name: str, counts: Array, *masks: Array | None) -> tuple[Self, list[bool]]:
         """A copy that knows the largest count, and `maybe` of each mask, for one read in all."""
-        ops = self.steady() if self._known is None else self
+        ops = self.remembering() if self._known is None else self
         assert ops._known is not None
         if name not in ops._known:
             ops._known[name] = self._read(counts, [mask for mask in masks if mask is not None])

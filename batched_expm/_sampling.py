@@ -197,13 +197,13 @@ def _has_feedthrough(ops: Backend, d: Array) -> Array:
 
 def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array) -> Arrays:
     xp, product, batch = backend.xp, backend.matmul, batch_shape(*operands)
-    spoiled, (a, dt, b, c, d) = screen(backend, *operands)
+    invalid, (a, dt, b, c, d) = screen(backend, *operands)
     d = xp.broadcast_to(d, (*d.shape[:-2], c.shape[-2], b.shape[-1]))
     if alpha is not None:
         results = _bilinear(alpha, backend, a, dt, b, c, d)
     elif method == "impulse":
         direct = _has_feedthrough(backend, d)
-        spoiled = direct if spoiled is None else spoiled | direct
+        invalid = direct if invalid is None else invalid | direct
         (ad,) = backend.evaluate(EXPM.default_task, (a, dt))
         results = ad, product(ad, b) * dt, c, product(c, b) * dt
     elif method == "foh":
@@ -212,7 +212,7 @@ def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array
         results = *backend.evaluate(HOLD.default_task, (a, dt, b)), c, d
     # One product spoils the bad pages, spreads C and D over the batch and copies them.
     factor = xp.ones((*batch, 1, 1), dtype=a.dtype, device=backend.device)
-    factor = factor if spoiled is None else backend.spoil(spoiled, factor)
+    factor = factor if invalid is None else backend.set_nan(invalid, factor)
     return tuple([factor * x for x in results])
 
 

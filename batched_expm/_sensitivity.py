@@ -52,14 +52,14 @@ def _exact_norm(backend: Backend, a: Array) -> Array:
     basis = xp.reshape(xp.eye(n * n, dtype=a.dtype, device=backend.device), (n * n, n, n))
     e, columns = backend.evaluate(FRECHET.default_task, (a[..., None, :, :], None, basis))
     size = norm_frobenius(backend, e[..., 0, :, :])
-    spoiled, (matrix,) = screen(backend, xp.reshape(columns, (*a.shape[:-2], n * n, n * n)) / size)
+    invalid, (matrix,) = screen(backend, xp.reshape(columns, (*a.shape[:-2], n * n, n * n)) / size)
     norm = xp.linalg.svdvals(matrix)[..., None, :1]
-    return norm if spoiled is None else backend.spoil(spoiled, norm)
+    return norm if invalid is None else backend.set_nan(invalid, norm)
 
 
 def _estimated_norm(backend: Backend, a: Array) -> Array:
     """The same from below, by the power method. The adjoint of L takes Z to L(A, Z^H)^H."""
-    ops = backend if backend.on_host else backend.steady()
+    ops = backend if backend.on_host else backend.remembering()
 
     def half_step(z: Array) -> Arrays:
         e, image = ops.evaluate(FRECHET.default_task, (a, None, z / norm_frobenius(ops, z)))

@@ -12,15 +12,15 @@ from ._operations.hold import HOLD
 from ._operations.propagate import PROPAGATE, flatten
 from ._options import checked_task
 
-_START = Operand("x0", "n", steady=True)
+_START = Operand("x0", "n", lacks_time=True)
 _PROPAGATED = (Operand("Ad", "nn"), _START, Operand("drive", "n", optional=True))
 _SIMULATED = (
-    MATRIX._replace(steady=True),
+    MATRIX._replace(lacks_time=True),
     _START,
     STEP,
-    Operand("B", "nr", optional=True, steady=True),
+    Operand("B", "nr", optional=True, lacks_time=True),
     Operand("u", "r", optional=True),
-    Operand("G", "nq", optional=True, steady=True),
+    Operand("G", "nq", optional=True, lacks_time=True),
     Operand("noise", "n", optional=True),
 )
 

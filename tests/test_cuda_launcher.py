@@ -121,7 +121,7 @@ def without_barrier(source, function, index):
     """The source less the index-th barrier after a function's name."""
     at = [
         m.start()
-        for m in re.finditer(r"(Team::)?meet\(\);", source)
+        for m in re.finditer(r"(Group::)?sync\(\);", source)
         if m.start() > source.index(function)
     ]
     return source[: at[index]] + source[source.index(";", at[index]) :]
@@ -130,10 +130,10 @@ def without_barrier(source, function, index):
 @pytest.mark.parametrize(
     ("n", "function", "index"),
     [
-        (3, "announce(from, 1)", 0),
-        (3, "announce(from, 1)", 1),
+        (3, "share_offsets(from, 1)", 0),
+        (3, "share_offsets(from, 1)", 1),
         (3, "void store(int array", 0),
-        (7, "void announce(", 0),
+        (7, "void share_offsets(", 0),
         (7, "Each turn reads two strips", 0),
         (7, "Each turn reads two strips", 1),
         (7, "Follows a product", 0),
@@ -143,8 +143,8 @@ def without_barrier(source, function, index):
     ],
 )
 def test_a_missing_barrier_is_caught(first_use, monkeypatch, tmp_path, n, function, index):
-    source = without_barrier(compiler.source(), function, index)
-    monkeypatch.setattr(compiler, "source", lambda: source)
+    source = without_barrier(compiler.source("expm"), function, index)
+    monkeypatch.setattr(compiler, "source", lambda operation: source)
     monkeypatch.setenv("BATCHED_EXPM_CACHE", str(tmp_path))
     with pytest.raises(ValueError, match="LAUNCH_FAILED"):
         be.expm(np.eye(n, dtype="float32"), engine="kernel")

@@ -1,27 +1,23 @@
 """The CPU kernel: which tasks it takes, and the settings that it runs them with."""
 
-import os
-import struct
 from collections.abc import Callable
-from importlib import import_module
 from math import inf, prod
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from .._arithmetic import Array, Arrays, Shape, batch_shape
 from .._operations.base import Task
+from . import contract
+from .extension import chosen_build, load
 from .folding import plan_fold
-from .packing import OPERAND_SLOTS, is_double, packed_recipe, slots
+from .packing import filled_slots, is_double, real_dtype, recipe_fields
 
-extension: Any
-try:
-    extension = import_module("_batched_expm_cpu")
-except ImportError as error:
-    extension = None
-    MISSING = f"the extension is not installed ({error}); reinstall with a C++17 compiler at hand"
-
-# The builds that this processor runs, narrowest first, and the operations that they have.
+extension, MISSING = load()
+# The builds that this processor runs, narrowest first, and the place of the one in use.
 BUILDS: tuple[str, ...] = extension.builds() if extension else ()
-_OPERATIONS: tuple[str, ...] = extension.operations() if extension else ()
+build = chosen_build(BUILDS)
+
 Value = TypeVar("Value")
 _ALL_THREADS = 2**20
 _REMEMBERED = 1024
@@ -29,18 +25,11 @@ _prepared: dict[Any, "Call"] = {}
 # Up to each order, the pages whose gradients one thread sums: a share of the work worth taking.
 _BLOCKS = ((4, 256), (15, 128), (48, 32), (inf, 8))
 ALWAYS_FASTER = 160  # than BLAS, up to this order
+_RUN_NANOSECONDS = 25e3  # what a thread's run of pages should take
+_LONGEST_RUN, _WIDEST_VECTOR = 1024, 16
 
 
-def _chosen_build() -> int:
-    name = os.environ.get("BATCHED_EXPM_CPU")
-    if not name:
-        return len(BUILDS) - 1
-    if name not in BUILDS:
-        raise ValueError(f"BATCHED_EXPM_CPU is {name!r}, but the builds that run here are {BUILDS}")
-    return BUILDS.index(name)
 
-
-build = _chosen_build()
 
 
 class Memory(NamedTuple):
@@ -55,7 +44,7 @@ class Memory(NamedTuple):
 class Call(NamedTuple):
     """A task made ready for operands of given shapes and dtype."""
 
-    settings: bytes  # `Settings` in kernels/cpu/launch.h
+    settings: bytes  # `Settings` and then `Recipe`, of kernels/contract/
     shapes: list[Shape | None]
 
     def run(self, memory: Memory, operands: Arrays) -> Arrays | None:
@@ -83,12 +72,18 @@ def _blas_is_faster(n: int, operands: Arrays) -> bool:
     return bool(prod(batch_shape(*operands)) * (1 if n > 384 else 2) < extension.threads())
 
 
+def _run_pages(n: int, page_nanoseconds: float) -> int:
+    """How many pages a thread takes at a time: whole vectors of them, where they are small."""
+    group = _WIDEST_VECTOR if n <= _WIDEST_VECTOR else 1
+    return group * max(1, int(min(_RUN_NANOSECONDS / page_nanoseconds, _LONGEST_RUN) / group))
+
+
 def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
     """The call for operands that are not empty, or why the kernel does not take them."""
     if extension is None:
         return MISSING
     name, n = task.operation.name, task.operation.order(operands)
-    if name not in _OPERATIONS:
+    if name not in contract.operations():
         return f"the CPU kernel does not compute {name}"
     if n > (largest := task.operation.largest_on_cpu):
         return f"the CPU kernel of {name} stops at n = {largest}, and n is {n}"
@@ -96,12 +91,24 @@ def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
     if task.engine == "auto" and not steps and _blas_is_faster(n, operands):
         return "BLAS is faster on a few large pages"
     fold = plan_fold(task, operands, next(pages for most, pages in _BLOCKS if n <= most))
-    present = sum([1 << slot for slot in slots(operands, fold.shapes)])
-    header = _OPERATIONS.index(name), dtype.startswith("complex"), is_double(dtype), n, steps
-    settings = struct.pack(
-        "9q", *header, present, -fold.axis, fold.pages, fold.results << OPERAND_SLOTS
+    nanoseconds = task.operation.page_nanoseconds(operands, np.dtype(dtype))
+    settings = contract.pack(
+        "Settings",
+        operation=contract.operations().index(name),
+        is_complex=dtype.startswith("complex"),
+        is_double=is_double(dtype),
+        n=n,
+        steps=steps,
+        operands=len(operands),
+        slots=len(operands) + len(fold.shapes),
+        filled=sum([1 << slot for slot in filled_slots(operands, fold.shapes)]),
+        page_picoseconds=int(1e3 * nanoseconds),
+        run_pages=fold.pages if fold.axis else _run_pages(n, nanoseconds),
+        folded=fold.slots,
+        fold_axis=-fold.axis,
     )
-    return Call(settings + packed_recipe(task, dtype, n), fold.shapes)
+    recipe = contract.pack("Recipe", real_dtype(dtype), **recipe_fields(task, dtype, n))
+    return Call(settings + recipe, fold.shapes)
 
 
 def run(task: Task, memory: Memory, operands: Arrays, dtype: str) -> Arrays | str:

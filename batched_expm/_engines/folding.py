@@ -15,21 +15,22 @@ _SHORTEST = 8  # a shorter axis would leave most lanes idle
 
 class Fold(NamedTuple):
     shapes: list[Shape | None]  # of what the kernel writes
+    steps: int  # of a time loop, and 0 for any other operation
     axis: int = 0  # counted from the end of a stack's shape, and 0 if nothing is folded
     pages: int = 1  # of a block
-    results: int = 0  # a bit for each that is folded
+    slots: int = 0  # a bit for each result that is folded, at its slot
 
 
 def plan_fold(task: Task, operands: Arrays, pages: int) -> Fold:
     """Along the longest axis that the first result shares, or else any other but a time."""
-    shapes = task.shapes(operands)
+    shapes, steps = task.shapes(operands), task.operation.steps(operands)
     if not task.operation.sums:
-        return Fold(shapes)
+        return Fold(shapes, steps)
     batch, kinds = batch_shape(*operands), task.operation.results
 
     def sharing(axis: int) -> list[bool]:
         return [
-            bool(shape and kind and (len(shape) < -axis or shape[axis] == 1))
+            bool(shape and kind.axes and (len(shape) < -axis or shape[axis] == 1))
             for shape, kind in zip(shapes, kinds, strict=True)
         ]
 
@@ -47,4 +48,4 @@ def plan_fold(task: Task, operands: Arrays, pages: int) -> Fold:
         x if x and y and prod(x) == prod(y) else y for x, y in zip(shapes, written, strict=True)
     ]
     mask = sum([fold << i for i, fold in enumerate(folded)])
-    return Fold(written, axis if mask else 0, pages, mask)
+    return Fold(written, steps, axis if mask else 0, pages, mask << len(operands))

@@ -1,10 +1,9 @@
-"""A task in the form that kernels/algorithm/recipe.h declares."""
+"""What both kernels are told of a task: its recipe, and the slots of its arrays."""
 
 from collections.abc import Sequence
 from functools import lru_cache
 from math import log2
-
-import numpy as np
+from typing import Any
 
 from .._methods.recipe import (
     CLUSTER,
@@ -19,32 +18,51 @@ from .._methods.recipe import (
 from .._operations.base import Task
 from .._precision import DOUBLE, SINGLE
 
-OPERAND_SLOTS, RESULT_SLOTS = 6, 3
-_SCHEME_SLOTS = 4
-
 
 def is_double(dtype: str) -> bool:
     return dtype in ("float64", "complex128")
 
 
-def slots(operands: Sequence[object], results: Sequence[object]) -> list[int]:
+def real_dtype(dtype: str) -> str:
+    return "float64" if is_double(dtype) else "float32"
+
+
+def filled_slots(operands: Sequence[object], results: Sequence[object]) -> list[int]:
     """Where the kernels hold each of the operands and results that are there."""
-    places = [*range(len(operands)), *range(OPERAND_SLOTS, OPERAND_SLOTS + len(results))]
-    return [i for i, x in zip(places, (*operands, *results), strict=True) if x is not None]
+    return [slot for slot, x in enumerate((*operands, *results)) if x is not None]
 
 
 @lru_cache(maxsize=1024)
-def packed_recipe(task: Task, dtype: str, n: int) -> bytes:
+def recipe_fields(task: Task, dtype: str, n: int) -> dict[str, Any]:
+    """`Recipe` in kernels/contract/recipe.h."""
     precision = DOUBLE if is_double(dtype) else SINGLE
-    recipe = task.operation.recipe(task, precision, n)
-    schemes = recipe.schemes
-    numbers = [task.k, *phi_scaling(task.k, precision), task.operation.needs.less]
-    numbers += [recipe.reach, CLUSTER * recipe.shifts, recipe.ceiling, recipe.tol]
-    numbers += [DRIVEN, recipe.series_degree, LONGEST_CHAIN, recipe.legendre_terms]
-    numbers += [DOUBT * precision.roundoff, precision.max_exponent + SETTLING_MARGIN]
-    numbers += [log2(max(1, recipe.longest_path)), recipe.path_factors, recipe.evenness]
-    numbers += [SLACK, LARGEST_LIFT, schemes[-1].degree, len(schemes)]
-    for scheme in (schemes * _SCHEME_SLOTS)[:_SCHEME_SLOTS]:
-        numbers += [scheme.log_threshold, scheme.powers, scheme.nested, scheme.g]
-        numbers += [c for row in scheme.rows for c in row]
-    return np.array(numbers, precision.name).tobytes()
+    recipe, phi = task.operation.recipe(task, precision, n), phi_scaling(task.k, precision)
+    return {
+        "k": task.k,
+        "phi_lowered": phi.lowered,
+        "phi_mantissa": phi.mantissa,
+        "phi_exponent": phi.exponent,
+        "less": task.operation.needs.less,
+        "reach": recipe.reach,
+        "cluster": CLUSTER * recipe.shifts,
+        "ceiling": recipe.ceiling,
+        "tol": recipe.tol,
+        "driven": DRIVEN,
+        "series_degree": recipe.series_degree,
+        "longest_chain": LONGEST_CHAIN,
+        "legendre_terms": recipe.legendre_terms,
+        "doubt": DOUBT * precision.roundoff,
+        "most_doublings": precision.max_exponent + SETTLING_MARGIN,
+        "log_longest_path": log2(max(1, recipe.longest_path)),
+        "path_factors": recipe.path_factors,
+        "evenness": recipe.evenness,
+        "slack": SLACK,
+        "largest_lift": LARGEST_LIFT,
+        "top_degree": recipe.schemes[-1].degree,
+        "scheme_count": len(recipe.schemes),
+        "schemes": [
+            {"log_threshold": s.log_threshold, "powers": s.powers, "nested": s.nested, "g": s.g}
+            | dict(zip("pqbdc", s.rows, strict=True))
+            for s in recipe.schemes
+        ],
+    }

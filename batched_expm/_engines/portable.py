@@ -26,22 +26,22 @@ def _suspect(ops: Arithmetic, x: Array) -> bool:
 
 
 def screen(ops: Arithmetic, *operands: Array) -> tuple[Array | None, Arrays]:
-    """Which pages are spoiled (None if none is), and the operands with zeros in their place."""
-    spoiled, cleaned = None, []
+    """Which pages are invalid (None if none is), and the operands with zeros in their place."""
+    invalid, cleaned = None, []
     for x in operands:
         if x is not None and _suspect(ops, x) and ops.maybe(bad := ops.non_finite(x)):
             x = ops.fill(bad, 0, x)
-            spoiled = bad if spoiled is None else spoiled | bad
+            invalid = bad if invalid is None else invalid | bad
         cleaned.append(x)
-    return spoiled, tuple(cleaned)
+    return invalid, tuple(cleaned)
 
 
 def _define(task: Task, ops: Arithmetic, *operands: Array) -> Arrays:
     """The results that the task has, each with the whole batch shape."""
-    spoiled, cleaned = (None, operands) if task.operation.recurs else screen(ops, *operands)
+    invalid, cleaned = (None, operands) if task.operation.recurs else screen(ops, *operands)
     batch = batch_shape(*operands)
     return tuple(
-        ops.spread(x if spoiled is None else ops.spoil(spoiled, x), batch)
+        ops.spread(x if invalid is None else ops.set_nan(invalid, x), batch)
         for x, shape in zip(
             task.operation.define(task, ops, cleaned), task.shapes(operands), strict=True
         )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._arithmetic import Arithmetic, Array
 from .recipe import CLUSTER, LARGEST_LIFT, SLACK, Recipe
-from .scaling import Argument, Choices, log2, mean_eigenvalue, norm_1, whole
+from .scaling import Argument, Choices, log2, mean_eigenvalue, norm_1, ceil_squarings
 from .structure import Positive, Triangle, may_be_positive, may_be_triangular
 
 # Each further power as the product of two earlier ones.
@@ -64,7 +64,7 @@ class Decisions:
         self._log_square = logs[0, ...] / 2
         self.log_radius = xp.maximum(self._log_square, logs[1, ...] / 3)
         log_norm, threshold = self.size + self.log_radius, self.schemes[-1].log_threshold
-        self.squarings = whole(ops, log_norm - threshold)
+        self.squarings = ceil_squarings(ops, log_norm - threshold)
         # A page with |A - mu I| < CLUSTER |mu| has |A| < (1 + CLUSTER) |mu|.
         trace = (
             xp.abs(xp.sum(ops.diagonal(unit), axis=-1, keepdims=True))
@@ -85,7 +85,7 @@ class Decisions:
             self._find_structure(a, *structured)
             if self.positive:
                 log_norm = self.positive.log_norm(ops, log_norm, self.recipe)
-                self.squarings = whole(ops, log_norm - threshold)
+                self.squarings = ceil_squarings(ops, log_norm - threshold)
                 self._drop_unused()
         return True
 
@@ -181,7 +181,7 @@ class Decisions:
                 break
             if scheme is schemes[-1]:
                 excess = log_norm - scheme.log_threshold
-                self.squarings = whole(ops, excess) * ops.cast(unmet, excess)
+                self.squarings = ceil_squarings(ops, excess) * ops.cast(unmet, excess)
             else:
                 arriving.append(unmet)
         self.schemes = schemes[: len(arriving)]

@@ -1,4 +1,4 @@
-"""What the integrals of the exponential share. kernels/algorithm/series.h is its twin.
+"""What the integrals of the exponential share. kernels/algorithm/series.h is its counterpart.
 
 psi_k stands for k! phi_k, which is near I at a small argument whatever k is.
 """
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .recipe import Recipe
-from .scaling import Admitted, Argument, ldexp
+from .scaling import ScaledOperand, Argument, ldexp
 from .squaring import Split
 from .taylor import Taylor
 
@@ -92,9 +92,9 @@ class Integral(NamedTuple):
 
     @classmethod
     def of(
-        cls, ops: Arithmetic, mean: Array, operand: Admitted, argument: Argument, squarings: Array
+        cls, ops: Arithmetic, mean: Array, operand: ScaledOperand, argument: Argument, squarings: Array
     ) -> "Integral":
-        """From the integrand's mean over the step, for the operand as admitted."""
+        """From the integrand's mean over the step, for the operand as scaled."""
         large = ops.cast(operand.top + argument.time_exponent > 0, squarings)
         exponent = operand.exponent + argument.time_exponent - large * squarings
         return cls(ldexp(ops, mean * argument.time, exponent), 0.5 + 0.5 * large)
@@ -109,14 +109,14 @@ def double_hold(ops: Arithmetic, e: Array, y: Array, factor: Array) -> Arrays:
 def psi_and_derivative(taylor: Taylor, direction: Array, k: int = 1) -> Arrays:
     """psi_k(X) and its derivative along a direction: `series` under the product rule."""
     ops, (unit, square, cube), step = taylor.ops, taylor.powers[:3], taylor.step
-    _, of_square, of_cube = taylor.tangents(direction)[:3]
+    _, d_square, d_cube = taylor.tangents(direction)[:3]
     y = dy = None
     for block in reversed(range(series_blocks(taylor.recipe))):
         r1, r2, r3 = (1 / (k + 3 * block + j) for j in (1, 2, 3))
-        tail, change = square, of_square
+        tail, change = square, d_square
         if y is not None:
             tail = tail + (r3 * step) * ops.matmul(cube, y)
-            change = change + (r3 * step) * (ops.matmul(of_cube, y) + ops.matmul(cube, step * dy))
+            change = change + (r3 * step) * (ops.matmul(d_cube, y) + ops.matmul(cube, step * dy))
         y = ops.eye(unit) + (r1 * step) * (unit + (r2 * step) * tail)
         dy = r1 * (direction + (r2 * step) * change)
     return y, dy

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from . import tables
-from .scaling import Argument, Choices, ldexp, log2, norm_frobenius, whole
+from .scaling import Argument, Choices, ldexp, log2, norm_frobenius, ceil_squarings
 from .settings import check_choice, check_flag
 from .squaring import Split, square
 from .thresholds import largest
@@ -114,7 +114,7 @@ def least_squarings(
     # The premise and the leading factor each give a least p. The other factors are worth less
     # than three squarings, so trying these at once takes the place of the paper's bisection.
     premise = log_root - 1 - math.log2(_widest(order))
-    first = whole(ops, xp.maximum(premise, (log_leading - log_kappa) / (2 * order)))
+    first = ceil_squarings(ops, xp.maximum(premise, (log_leading - log_kappa) / (2 * order)))
     p = first + ops.table(range(3), first)
     x = 2.0 ** (log_root - 1 - p)
     log_delta = log_leading - (2 * order + 1) * p + xp.log2(xp.cosh(x))
@@ -174,7 +174,7 @@ class Pade:
             a = ldexp(ops, a, self.balancing)
         unit, time, exponent, _ = Argument.of(ops, a, t)
         # The powers go high enough that a large page must have a unit norm, not unit entries.
-        extra = whole(ops, log2(ops, norm_frobenius(ops, unit)))
+        extra = ceil_squarings(ops, log2(ops, norm_frobenius(ops, unit)))
         self.argument = Argument(unit * ops.power_of_two(-extra), time, exponent + extra)
         self.evens = [ops.matmul(self.argument.unit, self.argument.unit)]
         while len(self.evens) < self.layout.length - (self.layout.blocks == 1):

@@ -12,7 +12,7 @@ from .._precision import Precision
 from . import tables
 from .integrals import Integral, double_hold, psi_doubling
 from .scaling import (
-    Admitted,
+    ScaledOperand,
     Argument,
     Choices,
     Wide,
@@ -20,7 +20,7 @@ from .scaling import (
     ldexp,
     mean_eigenvalue,
     norm_1,
-    whole,
+    ceil_squarings,
 )
 from .settings import check_choice, check_flag, check_fraction, check_real
 from .squaring import Split, square
@@ -94,7 +94,7 @@ def _scalings(ops: Arithmetic, argument: Argument, terms: int, eps: float, offse
             power = power.times(ops, base)
     log_norm = power.log_norm(ops, _norm(ops, power.matrix))
     log_limit = math.log2(eps) + math.log2(math.factorial(terms + offset))
-    k = whole(ops, argument.size(ops) + (log_norm - log_limit) / terms)
+    k = ceil_squarings(ops, argument.size(ops) + (log_norm - log_limit) / terms)
     return ops.xp.maximum(k, argument.fewest_squarings(ops, 2))
 
 
@@ -184,7 +184,7 @@ class Cosa:
         ops = self.ops
         start, psi = self._start()
         room = ops.precision(b).max_exponent - 4 - exponent_of(ops, psi) - b.shape[-2].bit_length()
-        operand = Admitted.of(ops, b, room)
+        operand = ScaledOperand.of(ops, b, room)
         mean = ops.matmul(psi, operand.matrix)  # 3.10
         gamma = Integral.of(ops, mean, operand, self.argument, self.squarings)
         e, (y, _) = square(ops, start, self.squarings, gamma, partial(double_hold, ops))

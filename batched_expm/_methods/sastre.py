@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from .._arithmetic import Arithmetic, Array
 from . import tables
 from .power_norms import PowerNorms
-from .scaling import Argument, Choices, log2, norm_1, whole
+from .scaling import Argument, Choices, log2, norm_1, ceil_squarings
 from .settings import check_choice
 from .squaring import Split, square
 from .thresholds import backward_series, threshold
@@ -92,7 +92,7 @@ class Exptayns:
                 return
             self.index = self.index + ops.cast(unmet, zero)
         self.highest = top
-        initial = xp.maximum(whole(ops, self._excess(top)), self.fewest) * ops.cast(unmet, zero)
+        initial = xp.maximum(ceil_squarings(ops, self._excess(top)), self.fewest) * ops.cast(unmet, zero)
         self.squarings = self._reduce(top, initial)
         if top > 0:
             lower = self._meets(top - 1, self.squarings, self.squarings > 0)
@@ -110,7 +110,7 @@ class Exptayns:
         slack = log_terms - math.log2(self.tol)
         log_norm = self.size + self.norms.log_norms[1]
         each = xp.minimum(slack / ks, (slack - log_norm) / (ks - 1))
-        least = whole(ops, xp.max(each, axis=-1, keepdims=True))
+        least = ceil_squarings(ops, xp.max(each, axis=-1, keepdims=True))
         s = xp.minimum(s, xp.maximum(least + 2, self.fewest))
 
         def lower(s: Array, going: Array) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ def ldexp(ops: Arithmetic, x: Array, exponent: Array) -> Array:
     return x * ops.power_of_two(half) * ops.power_of_two(exponent - half)
 
 
-class Admitted(NamedTuple):
+class ScaledOperand(NamedTuple):
     """An operand B = matrix * 2^exponent in which a result is linear; `top` is B's own exponent.
 
     Dividing B by its largest entry would throw away half of the range. So a small B is raised to
@@ -63,7 +63,7 @@ class Admitted(NamedTuple):
     top: Array
 
     @classmethod
-    def of(cls, ops: Arithmetic, b: Array, ceiling: Array) -> "Admitted":
+    def of(cls, ops: Arithmetic, b: Array, ceiling: Array) -> "ScaledOperand":
         top = exponent_of(ops, b)
         exponent = top - ops.xp.minimum(ops.at_least(top, 0), ceiling)
         return cls(ops.scale_down(b, exponent), exponent, top)
@@ -98,10 +98,10 @@ class Argument(NamedTuple):
 
     def fewest_squarings(self, ops: Arithmetic, power: int) -> Array:
         """The least scaling at which powers of `unit` up to this one can be trusted."""
-        return whole(ops, self.size(ops) - ops.precision(self.unit).reach(power))
+        return ceil_squarings(ops, self.size(ops) - ops.precision(self.unit).reach(power))
 
 
-def whole(ops: Arithmetic, squarings: Array) -> Array:
+def ceil_squarings(ops: Arithmetic, squarings: Array) -> Array:
     """Round a real number of squarings up to one that can be done."""
     return ops.xp.ceil(ops.at_least(squarings, 0))
 

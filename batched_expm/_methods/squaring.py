@@ -24,7 +24,7 @@ class Split(NamedTuple):
     def copy(self, ops: Arithmetic) -> "Split":
         return Split(ops.xp.asarray(self.x, copy=True), self.d)
 
-    def whole(self, ops: Arithmetic) -> Array:
+    def matrix(self, ops: Arithmetic) -> Array:
         """E."""
         return self.x + self.d * ops.eye(self.x)
 
@@ -72,7 +72,7 @@ def square(
     def step(x: Array, d: Array, *others: Array) -> Arrays:
         ys, exact = others[:count], others[count:]
         if double is not None:
-            ys = double(Split(x, d).whole(ops), *ys)
+            ys = double(Split(x, d).matrix(ops), *ys)
         return *square_once(ops, Split(x, d), exact), *ys, *exact[:1], *(z + z for z in exact[1:])
 
     x, d, *others = ops.repeat(squarings, step, (*start, *companions, *exact))

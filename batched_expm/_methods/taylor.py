@@ -1,4 +1,4 @@
-"""The default method. kernels/algorithm/exponential.h is its twin.
+"""The default method. kernels/algorithm/exponential.h is its counterpart.
 
 T_m - I comes from a scheme of Bader, Blanes and Casas, and is squared with the diagonal split off.
 """
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._arithmetic import Arithmetic, Array, Arrays, Sums
 from .choices import FACTORS, Decisions
 from .recipe import Recipe, Scheme
-from .scaling import Admitted, ldexp
+from .scaling import ScaledOperand, ldexp
 from .squaring import Split, square
 
 _EXPONENTS = (1, 2, 3, 6)  # of the powers
@@ -87,8 +87,8 @@ class Taylor(Decisions):
         z = self.mean * self.step
         return start.times_exp(ops, z), tuple(ops.xp.exp(z) * y for y in derivatives)
 
-    def admit(self, operand: Array) -> Admitted:
-        return Admitted.of(self.ops, operand, self.ceiling())
+    def scale_operand(self, operand: Array) -> ScaledOperand:
+        return ScaledOperand.of(self.ops, operand, self.ceiling())
 
     def exact(self) -> Arrays:
         """The argument of that name in `square_once`, at the scaled step."""

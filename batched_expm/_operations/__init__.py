@@ -1,4 +1,4 @@
-"""The operations, one to a file. kernels/algorithm/operations.h lists their twins by name."""
+"""The operations, one to a file. kernels/contract/operations.h lists those that have kernels."""
 
 from .base import Operation
 from .diffusion import DIFFUSION

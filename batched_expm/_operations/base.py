@@ -31,12 +31,17 @@ class Operand(NamedTuple):
     axes: str
     optional: bool = False
     real: bool = False
-    steady: bool = False  # whether it lacks the time axis that ends the others' batch axes
+    lacks_time: bool = False  # whether it lacks the time axis that ends the others' batch axes
 
 
 MATRIX = Operand("A", "nn")
 TIME = Operand("t", "", optional=True)
 STEP = Operand("dt", "", real=True)
+TRANSITION = Operand("Ad", "nn")
+
+
+def gradient_of(array: Operand) -> Operand:
+    return Operand(f"grad_{array.name}", array.axes)
 
 
 class Operation:
@@ -44,10 +49,10 @@ class Operation:
 
     name: str
     operands: tuple[Operand, ...]
-    results: tuple[str, ...]  # the axes of each
+    results: tuple[Operand, ...]
     needs: Needs
     sums = False  # whether results have their operands' batch axes, and so are sums over pages
-    # Whether it is a recurrence, whose pages have a row for each step and are spoiled only from the
+    # Whether it is a recurrence, whose pages have a row for each step and are invalid only from the
     # first bad one. The kernels run it without the exponential.
     recurs = False
     largest_on_cpu = 1024
@@ -65,12 +70,18 @@ class Operation:
         return _named, (self.name,)
 
     def order(self, operands: Arrays) -> Any:
-        """n."""
+        """The number of states, n."""
         return operands[0].shape[-1]
 
     def steps(self, operands: Arrays) -> Any:
-        """Of a recurrence, and else 0."""
+        """The number of steps of a time loop, and 0 for any other operation."""
         return 0
+
+    def page_nanoseconds(self, operands: Arrays, dtype: np.dtype[Any]) -> float:
+        """About how long a page takes the CPU kernel. More operands mean more products."""
+        n, products = self.order(operands), {2: 1, 3: 2.5}.get(len(operands), 8)
+        real_products = products * (2 if dtype.kind == "c" else 1)
+        return float(real_products * dtype.itemsize * (0.2 + n * n * (0.35 + n / 36)))
 
     def suits_gpu(self, operands: Arrays) -> bool:
         """False where the CUDA kernel would be slower than the definition."""
@@ -85,7 +96,7 @@ class Operation:
             for letter, size in paired_from_end(operand.axes, x.shape)
         }
         batch = batch_shape(*operands)
-        return [(*batch, sizes[axes[0]], sizes[axes[1]]) for axes in self.results]
+        return [(*batch, sizes[x.axes[0]], sizes[x.axes[1]]) for x in self.results]
 
     def recipe(self, task: "Task", precision: Precision, n: int) -> Recipe:
         return recipe_for(self.needs, precision, task.tol, n)
@@ -101,7 +112,7 @@ class Operation:
     def scratch_entries(self, task: "Task", operands: Arrays) -> int:
         """About how many entries one page adds to each of the definition's working arrays."""
         widest = max([x.shape[-2] * x.shape[-1] for x in operands if x is not None])
-        return int(widest + 8) * (len(operands) - 1)
+        return int(widest + 8) * max(1, len(operands) - 1)
 
     def footprint(self, task: "Task") -> int:
         """About how many n x n matrices the kernel holds at once."""
@@ -115,7 +126,7 @@ class Operation:
         return a, *(draw(n, n) if x.axes else steps for x in self.operands[1:])
 
     def define(self, task: "Task", ops: Arithmetic, operands: Arrays) -> Arrays:
-        """The results for finite operands, in array API code. The kernels are its twins."""
+        """The results for finite operands, in array API code. The kernels compute the same."""
         raise NotImplementedError
 
     def tangent(self, at: "Point", tangents: Arrays) -> Sequence[Array | None]:
@@ -197,7 +208,7 @@ class Point:
     def zeros(self, *shape: int) -> Array:
         return self.ops.xp.zeros(shape, dtype=self.operands[0].dtype, device=self.ops.device)
 
-    def twice(self, x: Array) -> Array:
+    def block_diagonal(self, x: Array) -> Array:
         """[[X, 0], [0, X]]."""
         zero = self.zeros(*x.shape[-2:])
         return self.ops.block([x, zero], [zero, x])

@@ -10,7 +10,7 @@ from .._methods import integrals
 from .._methods.recipe import Needs
 from .._methods.scaling import ldexp, normalise
 from .._methods.taylor import Taylor
-from .base import MATRIX, STEP, Operand, Operation, Point, Task, total
+from .base import MATRIX, STEP, TRANSITION, Operand, Operation, Point, Task, total
 from .expm import EXPM
 from .noise import NOISE
 
@@ -108,7 +108,7 @@ class Whitened(NamedTuple):
 class Diffusion(Operation):
     name = "diffusion"
     operands = (MATRIX, STEP, Operand("G", "nr"))
-    results = ("nn", "nn")
+    results = (TRANSITION, Operand("Gd", "nn"))
     needs = Needs(series=2)
     matrices = 13
     largest_on_cpu = 48  # it has no form but a page to a lane
@@ -131,7 +131,7 @@ class Diffusion(Operation):
             return (triangularise(ops, ops.block([factor, ops.matmul(e, factor)])),)
 
         e, (factor,) = taylor.square(taylor.start()[0], (factor,), double)
-        return ops.spoil(backwards, taylor.join(e)), ops.spoil(backwards, factor)
+        return ops.set_nan(backwards, taylor.join(e)), ops.set_nan(backwards, factor)
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         """dQd = dGd Gd^H + Gd dGd^H, where dGd is lower triangular."""
@@ -143,21 +143,21 @@ class Diffusion(Operation):
         return *EXPM.tangent(at, tangents), ops.matmul(white.t, white.mask * change)
 
     def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
-        ops, (a, t, _), (of_e, of_factor) = at.ops, at.operands, cotangents
-        of_a = of_t = of_g = None
-        if of_e is not None and any(wanted[:2]):
-            of_a, of_t = EXPM.pull_back(at, (a, t), wanted[:2], (of_e,))
-        if of_factor is None:
-            return of_a, of_t, None
+        ops, (a, t, _), (grad_e, grad_factor) = at.ops, at.operands, cotangents
+        grad_a = grad_t = grad_g = None
+        if grad_e is not None and any(wanted[:2]):
+            grad_a, grad_t = EXPM.pull_back(at, (a, t), wanted[:2], (grad_e,))
+        if grad_factor is None:
+            return grad_a, grad_t, None
         white = Whitened.of(at, at.run(self, *at.operands)[1])
         noise, g = white.noise()
-        of_qd = white.mask * ops.matmul(ops.adjoint(white.t), of_factor)
-        in_a, in_t, in_q = NOISE.adjoint(noise, wanted, (None, of_qd))
+        grad_qd = white.mask * ops.matmul(ops.adjoint(white.t), grad_factor)
+        in_a, in_t, in_q = NOISE.adjoint(noise, wanted, (None, grad_qd))
         if wanted[0]:
             in_a = ops.sum_to(white.back(ops.matmul(in_a, ops.adjoint(white.t))), a.shape)
         if wanted[2]:
-            of_g = 2 * white.back(ops.matmul(in_q, g))
-        return total(of_a, in_a), total(of_t, in_t), of_g
+            grad_g = 2 * white.back(ops.matmul(in_q, g))
+        return total(grad_a, in_a), total(grad_t, in_t), grad_g
 
 
 DIFFUSION = Diffusion()

@@ -7,7 +7,7 @@ from .._methods import EXPONENTIALS
 from .._methods.recipe import Needs
 from .._methods.sastre import Sastre
 from .._methods.scaling import Choices
-from .base import MATRIX, TIME, Point, Task
+from .base import MATRIX, TIME, Operand, Point, Task
 from .flow import Flow, Reverse, direction
 from .frechet import FRECHET, through_product
 
@@ -15,7 +15,7 @@ from .frechet import FRECHET, through_product
 class Expm(Flow):
     name = "expm"
     operands = (MATRIX, TIME)
-    results = ("nn",)
+    results = (Operand("E", "nn"),)
     needs = Needs(shift=True)
     matrices = 8
     methods: tuple[type, ...] = tuple(EXPONENTIALS)
@@ -57,8 +57,8 @@ class ExpmReverse(Reverse):
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         """<G, L(X, dX)> = <L(X^H, G), dX>."""
         a, t, g = operands
-        of_x = FRECHET.define(task, ops, (*adjoint_argument(ops, a, t), g))[1]
-        return through_product(ops, a, t, of_x, task.wants(1))
+        grad_x = FRECHET.define(task, ops, (*adjoint_argument(ops, a, t), g))[1]
+        return through_product(ops, a, t, grad_x, task.wants(1))
 
 
 EXPM = Expm()

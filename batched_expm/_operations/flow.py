@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._arithmetic import Array, Arrays, Shape, batch_shape
-from .base import Operand, Operation, Point, Task, times, total
+from .base import Operand, Operation, Point, Task, gradient_of, times, total
 
 
 class Flow(Operation):
@@ -16,12 +16,12 @@ class Flow(Operation):
 
     def doubled(self, at: Point, m: Array) -> Array:
         """M, or the last result's cotangent, for the dual system of `Point.dual`."""
-        return at.twice(m)
+        return at.block_diagonal(m)
 
-    def change_of_gradient(self, of_m: Array) -> Array:
+    def change_of_gradient(self, grad_m: Array) -> Array:
         """The derivative of the gradient in M, out of that gradient for the dual system."""
-        rows, columns = of_m.shape[-2:]
-        return of_m[..., : rows // 2, columns // 2 :]
+        rows, columns = grad_m.shape[-2:]
+        return grad_m[..., : rows // 2, columns // 2 :]
 
     def pull_back(
         self, at: Point, operands: Arrays, wanted: Sequence[bool], cotangents: Arrays
@@ -55,10 +55,9 @@ class Reverse(Operation):
             f"{forward.name}_reverse",
             len(forward.operands),
         )
-        *others, last = forward.results
-        cotangents = [*(Operand("G", axes, optional=True) for axes in others), Operand("G", last)]
-        self.operands = (*forward.operands, *cotangents)
-        self.results = tuple(operand.axes for operand in forward.operands)
+        *others, last = map(gradient_of, forward.results)
+        self.operands = (*forward.operands, *(x._replace(optional=True) for x in others), last)
+        self.results = tuple(map(gradient_of, forward.operands))
 
     def shapes(self, task: Task, operands: Arrays) -> list[Shape | None]:
         return [
@@ -78,11 +77,11 @@ class Reverse(Operation):
 
     def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
         """<V, J^H G> = <J V, G>, and the Hessian is symmetric."""
-        of_g: Arrays = (None,) * (len(wanted) - self.count)
+        grad_g: Arrays = (None,) * (len(wanted) - self.count)
         if any(wanted[self.count :]):
             task = at.derived(self.forward, k=at.task.k)
-            of_g = Point(at.ops, at.evaluate, task, at.operands[: self.count]).push(cotangents)
-        return *self._hessian(at, wanted[: self.count], cotangents), *of_g
+            grad_g = Point(at.ops, at.evaluate, task, at.operands[: self.count]).push(cotangents)
+        return *self._hessian(at, wanted[: self.count], cotangents), *grad_g
 
     def _hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
         """The gradients' derivatives along the operands' tangents.
@@ -101,22 +100,22 @@ class Reverse(Operation):
         still: Arrays = (None,) * len(factors)
         if dt is not None or wanted[1]:
             still = self._gradients(at, products, cotangents)
-        conj_t, found, of_t = None if t is None else ops.conj(t), [], None
+        conj_t, found, grad_t = None if t is None else ops.conj(t), [], None
         for p, dp, g, dg in zip(factors, moves, still, moved, strict=True):
             found.append(total(times(conj_t, dg), None if dt is None else ops.conj(dt) * g))
             for x, y in ((dp, g), (p, dg)) if wanted[1] else ():
-                of_t = total(of_t, None if x is None or y is None else ops.inner(x, y))
+                grad_t = total(grad_t, None if x is None or y is None else ops.inner(x, y))
         return tuple(
             ops.sum_to(g, x.shape) if want and g is not None else None
-            for g, x, want in zip((found[0], of_t, *found[1:]), at.operands, wanted, strict=False)
+            for g, x, want in zip((found[0], grad_t, *found[1:]), at.operands, wanted, strict=False)
         )
 
     def _gradients(self, at: Point, products: Sequence[Array], cotangents: Arrays) -> Arrays:
         """In X and in tM, which is at t = 1."""
         x, *others = products
         wanted = [True, False, *[True] * len(others)]
-        of_x, _, *of_others = self.forward.pull_back(at, (x, at.one(), *others), wanted, cotangents)
-        return of_x, *of_others
+        grad_x, _, *grad_others = self.forward.pull_back(at, (x, at.one(), *others), wanted, cotangents)
+        return grad_x, *grad_others
 
     def _moved_gradients(
         self, at: Point, products: Sequence[Array], directions: Arrays | list[Array]
@@ -124,16 +123,16 @@ class Reverse(Operation):
         """Their derivatives: along dX from the dual system, and along d(tM) by linearity."""
         flow, n, (x, *others), (dx, *changes) = self.forward, at.n, products, directions
         *first, last = at.operands[self.count :]
-        of_x, of_others = None, [None] * len(others)
+        grad_x, grad_others = None, [None] * len(others)
         if dx is not None:
             dual, scale = at.dual(x, dx)
             batch = batch_shape(dual)
             doubled = [at.ops.spread(flow.doubled(at, m), batch) for m in others]
-            cotangents = (*[g if g is None else at.twice(g) for g in first], flow.doubled(at, last))
-            of_dual, *of_doubled = self._gradients(at, [dual, *doubled], cotangents)
-            of_x = of_dual[..., :n, n:] * scale
-            of_others = [flow.change_of_gradient(g) * scale for g in of_doubled]
+            cotangents = (*[g if g is None else at.block_diagonal(g) for g in first], flow.doubled(at, last))
+            grad_dual, *grad_doubled = self._gradients(at, [dual, *doubled], cotangents)
+            grad_x = grad_dual[..., :n, n:] * scale
+            grad_others = [flow.change_of_gradient(g) * scale for g in grad_doubled]
         for change in changes:
             if change is not None:
-                of_x = total(of_x, self._gradients(at, [x, change], (None, last))[0])
-        return of_x, *of_others
+                grad_x = total(grad_x, self._gradients(at, [x, change], (None, last))[0])
+        return grad_x, *grad_others

@@ -17,14 +17,14 @@ def double_derivative(ops: Arithmetic, e: Array, y: Array) -> Arrays:
 class Frechet(Operation):
     name = "frechet"
     operands = (MATRIX, TIME, Operand("E", "nn"))
-    results = ("nn", "nn")
+    results = (Operand("expm", "nn"), Operand("frechet", "nn"))
     needs = Needs(shift=True, derivative=True)
     matrices = 15
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         a, t, direction = operands
         taylor = self.taylor(task, ops, a, t)
-        operand = taylor.admit(direction)
+        operand = taylor.scale_operand(direction)
         start, (y,) = taylor.start(operand.matrix)
         y = y * ops.power_of_two(operand.exponent)
         e, (y,) = taylor.square(start, (y,), partial(double_derivative, taylor.ops))
@@ -33,7 +33,7 @@ class Frechet(Operation):
     def second(self, at: Point, x: Array, first: Array, second: Array) -> Array:
         """The derivative of L(X, second) along `first`: a block of L at the dual of X."""
         dual, scale = at.dual(x, first)
-        return at.run(self, dual, None, at.twice(second))[1][..., at.n :, : at.n] * scale
+        return at.run(self, dual, None, at.block_diagonal(second))[1][..., at.n :, : at.n] * scale
 
     def tangent(self, at: Point, tangents: Arrays) -> Sequence[Array | None]:
         """dE = L(X, dX), and L is linear in D."""
@@ -48,25 +48,25 @@ class Frechet(Operation):
         self, at: Point, wanted: Sequence[bool], cotangents: Arrays
     ) -> Sequence[Array | None]:
         """<G, L(X, D)> = <L(X^H, G), D>, and likewise for the second derivative."""
-        ops, (a, t, direction), (of_e, of_l) = at.ops, at.operands, cotangents
+        ops, (a, t, direction), (grad_e, grad_l) = at.ops, at.operands, cotangents
         y = ops.adjoint(times(t, a))
-        of_x = of_direction = None
-        if of_e is not None and any(wanted[:2]):
-            of_x = at.run(self, y, None, of_e)[1]
-        if of_l is not None and any(wanted[:2]):
-            of_x = total(of_x, self.second(at, y, ops.adjoint(direction), of_l))
-        if of_l is not None and wanted[2]:
-            of_direction = at.run(self, y, None, of_l)[1]
-        return *through_product(ops, a, t, of_x, wanted[1]), of_direction
+        grad_x = grad_direction = None
+        if grad_e is not None and any(wanted[:2]):
+            grad_x = at.run(self, y, None, grad_e)[1]
+        if grad_l is not None and any(wanted[:2]):
+            grad_x = total(grad_x, self.second(at, y, ops.adjoint(direction), grad_l))
+        if grad_l is not None and wanted[2]:
+            grad_direction = at.run(self, y, None, grad_l)[1]
+        return *through_product(ops, a, t, grad_x, wanted[1]), grad_direction
 
 
 def through_product(
-    ops: Arithmetic, a: Array, t: Array | None, of_x: Array | None, in_t: bool
+    ops: Arithmetic, a: Array, t: Array | None, grad_x: Array | None, in_t: bool
 ) -> Arrays:
     """The gradients in A and t from that in X = tA."""
-    if t is None or of_x is None:
-        return of_x, None
-    return ops.conj(t) * of_x, ops.inner(a, of_x) if in_t else None
+    if t is None or grad_x is None:
+        return grad_x, None
+    return ops.conj(t) * grad_x, ops.inner(a, grad_x) if in_t else None
 
 
 FRECHET = Frechet()

@@ -7,7 +7,7 @@ from .._methods import integrals
 from .._methods.kallstrom import Cosa, Kallstrom
 from .._methods.recipe import Needs
 from .._methods.scaling import ldexp
-from .base import MATRIX, STEP, Operand, Point, Task, total
+from .base import MATRIX, STEP, TRANSITION, Operand, Point, Task, total
 from .expm import adjoint_argument
 from .flow import Reverse
 from .frechet import double_derivative
@@ -17,7 +17,7 @@ from .integral import IntegralFlow, slope_and_exponential
 class Hold(IntegralFlow):
     name = "hold"
     operands = (MATRIX, STEP, Operand("B", "nr"))
-    results = ("nn", "nr")
+    results = (TRANSITION, Operand("Bd", "nr"))
     needs = Needs(series=1)
     matrices = 11
     methods = (Kallstrom,)
@@ -28,7 +28,7 @@ class Hold(IntegralFlow):
             return Cosa(ops, a, t, task.method, task.tol).hold(b)
         taylor, wide = self.taylor(task, ops, a, t), b.shape[-1] > a.shape[-1]
         # With more inputs than states it is cheaper to integrate I, and to multiply by B last.
-        operand = taylor.admit(ops.eye(a) if wide else b)
+        operand = taylor.scale_operand(ops.eye(a) if wide else b)
         mean = integrals.psi_series(taylor, integrals.low_terms(taylor, operand.matrix))
         y = integrals.Integral.of(ops, mean, operand, taylor.argument, taylor.squarings)
         e, (bd, _) = taylor.square(taylor.start()[0], y, partial(integrals.double_hold, ops))
@@ -55,19 +55,19 @@ class HoldReverse(Reverse):
 
             V(h) = H psi + L_psi(hX, hD + hX H),    V(2h) = (E V + V E + h psi D psi) / 2.
         """
-        (a, t, b, of_e, g), product = operands, ops.matmul
+        (a, t, b, grad_e, g), product = operands, ops.matmul
         transposed, conj_t = adjoint_argument(ops, a, t)
         taylor = self.taylor(task, ops, transposed, conj_t)
         d = product(g, ops.adjoint(t * b))
         h = ldexp(ops, ops.xp.ones_like(taylor.squarings), -taylor.squarings)
-        moved = None if of_e is None else product(taylor.step * taylor.powers[0], of_e)
+        moved = None if grad_e is None else product(taylor.step * taylor.powers[0], grad_e)
         psi, v = integrals.psi_and_derivative(taylor, total(h * d, moved))
-        v = v if of_e is None else v + product(of_e, psi)
-        start, of_t = integrals.exponential_from(taylor, psi), None
+        v = v if grad_e is None else v + product(grad_e, psi)
+        start, grad_t = integrals.exponential_from(taylor, psi), None
         if task.wants(1):
             slope, e = slope_and_exponential(taylor, start)
-            of_t = ops.inner(b, product(e, g))
-            of_t = of_t if of_e is None else of_t + ops.inner(ops.adjoint(slope), of_e)
+            grad_t = ops.inner(b, product(e, g))
+            grad_t = grad_t if grad_e is None else grad_t + ops.inner(ops.adjoint(slope), grad_e)
         double_psi = integrals.psi_doubling(ops, 1, a)
 
         def double(e: Array, psi: Array, v: Array, d: Array, h: Array) -> Arrays:
@@ -75,7 +75,7 @@ class HoldReverse(Reverse):
             return *double_psi(e, psi), v, d, h + h
 
         psi, v, *_ = taylor.square(start, (psi, v, d, h), double)[1]
-        return conj_t * v, of_t, product(conj_t * psi, g) if task.wants(2) else None
+        return conj_t * v, grad_t, product(conj_t * psi, g) if task.wants(2) else None
 
 
 HOLD = Hold()

@@ -8,7 +8,7 @@ from .._methods.recipe import DRIVEN, LONGEST_CHAIN, Needs
 from .._methods.scaling import exponent_of, ldexp
 from .._methods.squaring import Split, square_once
 from .._methods.taylor import Taylor
-from .base import MATRIX, STEP, Operand, Point, Task
+from .base import MATRIX, STEP, TRANSITION, Operand, Point, Task
 from .flow import Reverse
 from .frechet import double_derivative
 from .integral import IntegralFlow, slope_and_exponential
@@ -25,7 +25,7 @@ def noise_degree(taylor: Taylor, q: Array, top: Array) -> int:
 
 def start_noise(taylor: Taylor, q: Array) -> Integral:
     """Qd(h) is h times the sum of L^j(Q) / (j + 1)!, where L(Y) = XY + YX^H."""
-    ops, operand = taylor.ops, taylor.admit(q)
+    ops, operand = taylor.ops, taylor.scale_operand(q)
     q = ops.hermitian(operand.matrix)
     # In units of the radius the terms stay in range, and serve every t.
     radius = ops.xp.ceil(taylor.log_radius)
@@ -52,7 +52,7 @@ def double_noise(ops: Arithmetic, e: Array, y: Array, factor: Array) -> Arrays:
 class Noise(IntegralFlow):
     name = "noise"
     operands = (MATRIX, STEP, Operand("Q", "nn"))
-    results = ("nn", "nn")
+    results = (TRANSITION, Operand("Qd", "nn"))
     needs = Needs(series=2)
     matrices = 12
 
@@ -75,12 +75,12 @@ class Noise(IntegralFlow):
     def change_of_integral(self, y: Array) -> Array:
         return y[..., y.shape[-1] // 2 :, y.shape[-1] // 2 :]
 
-    def change_of_gradient(self, of_m: Array) -> Array:
-        return of_m[..., : of_m.shape[-1] // 2, : of_m.shape[-1] // 2]
+    def change_of_gradient(self, grad_m: Array) -> Array:
+        return grad_m[..., : grad_m.shape[-1] // 2, : grad_m.shape[-1] // 2]
 
 
 def _reverse_doubling(
-    taylor: Taylor, start: Split, y: Array, h: Array, g: Array, of_e: Array
+    taylor: Taylor, start: Split, y: Array, h: Array, g: Array, grad_e: Array
 ) -> Arrays:
     """Back through Y <- (Y + E Y E^H) / 2 and E <- E E, where Y is the integrand's mean over h.
 
@@ -92,20 +92,20 @@ def _reverse_doubling(
 
     def advance(x: Array, d: Array, y: Array, h: Array, left: Array, *z: Array) -> Arrays:
         e = Split(x, d)
-        y = double_noise(ops, e.whole(ops), y, 0.5)[0]
+        y = double_noise(ops, e.matrix(ops), y, 0.5)[0]
         e = square_once(ops, e.copy(ops), (*exact[:1], *z))
         return *e, y, h + h, left - 1, *[row + row for row in z]
 
-    def retreat(state: Arrays, g: Array, of_e: Array) -> Arrays:
+    def retreat(state: Arrays, g: Array, grad_e: Array) -> Arrays:
         x, d, y, h, left = state[:5]
-        e = Split(x, d).whole(ops)
+        e = Split(x, d).matrix(ops)
         image = product(ops.adjoint(e), g)
-        moved = double_derivative(ops, e, of_e)[0] + product(h * y, image)
-        return xp.where(left > 0, 0.5 * (g + product(image, e)), g), xp.where(left > 0, moved, of_e)
+        moved = double_derivative(ops, e, grad_e)[0] + product(h * y, image)
+        return xp.where(left > 0, 0.5 * (g + product(image, e)), g), xp.where(left > 0, moved, grad_e)
 
     state = (*start, y, h, taylor.squarings, *exact[1:])
-    batch = batch_shape(*state, g, of_e)
-    state, carried = (tuple(ops.spread(x, batch) for x in xs) for xs in (state, (g, of_e)))
+    batch = batch_shape(*state, g, grad_e)
+    state, carried = (tuple(ops.spread(x, batch) for x in xs) for xs in (state, (g, grad_e)))
     return ops.rewind(ops.most(taylor.squarings), advance, state, retreat, carried)
 
 
@@ -123,7 +123,7 @@ class NoiseReverse(Reverse):
         gives G_(j+1) = (G_j X + X^H G_j) / (j + 1), the sum of the G_j for Q, and the sum of
         2 G_j Y_(j+1) / (j + 1) for X. Gradients in X are carried as their adjoints.
         """
-        (a, t, q, of_e, g), product = operands, ops.matmul
+        (a, t, q, grad_e, g), product = operands, ops.matmul
         taylor = self.taylor(task, ops, a, t)
         ops, x, q, g = (
             taylor.ops,
@@ -131,7 +131,7 @@ class NoiseReverse(Reverse):
             ops.hermitian(q),
             ops.hermitian(g),
         )
-        of_e = ops.xp.zeros_like(q) if of_e is None else ops.adjoint(of_e)
+        grad_e = ops.xp.zeros_like(q) if grad_e is None else ops.adjoint(grad_e)
 
         def symmetrised(half: Array, j: Array) -> Array:
             return (half + ops.adjoint(half)) / (j + 1)
@@ -139,25 +139,25 @@ class NoiseReverse(Reverse):
         def advance(y: Array, j: Array) -> Arrays:
             return q + symmetrised(product(x, y), j), j - 1
 
-        def retreat(state: Arrays, g: Array, of_q: Array, of_x: Array) -> Arrays:
+        def retreat(state: Arrays, g: Array, grad_q: Array, grad_x: Array) -> Arrays:
             y, j = state
             following = symmetrised(product(g, x), j)
-            return following, of_q + following, of_x + product(y, g) * (2 / (j + 1))
+            return following, grad_q + following, grad_x + product(y, g) * (2 / (j + 1))
 
         degree, batch = noise_degree(taylor, q, exponent_of(ops, q)), batch_shape(*operands)
         innermost = (ops.spread(q, batch), ops.number(degree, q))
-        mean, start, of_t = ops.iterate(degree, advance, innermost)[0], taylor.start()[0], None
+        mean, start, grad_t = ops.iterate(degree, advance, innermost)[0], taylor.start()[0], None
         if task.wants(1):
             slope, e = slope_and_exponential(taylor, start)
-            of_t = ops.inner(product(g, e), product(e, q)) + ops.inner(ops.adjoint(slope), of_e)
-            of_t = ops.cast(ops.real(of_t), t)
+            grad_t = ops.inner(product(g, e), product(e, q)) + ops.inner(ops.adjoint(slope), grad_e)
+            grad_t = ops.cast(ops.real(grad_t), t)
         h = ldexp(ops, t, -taylor.squarings)
-        g, of_e = _reverse_doubling(taylor, start, mean, h, g, of_e)
-        _, of_q, of_x = ops.rewind(
+        g, grad_e = _reverse_doubling(taylor, start, mean, h, g, grad_e)
+        _, grad_q, grad_x = ops.rewind(
             degree, advance, innermost, retreat, (g, g, ops.xp.zeros_like(g))
         )
-        of_x = taylor.start(of_e)[1][0] + h * of_x
-        return t * ops.adjoint(of_x), of_t, t * ops.hermitian(of_q)
+        grad_x = taylor.start(grad_e)[1][0] + h * grad_x
+        return t * ops.adjoint(grad_x), grad_t, t * ops.hermitian(grad_q)
 
 
 NOISE = Noise()

@@ -7,7 +7,7 @@ from .._methods import integrals
 from .._methods.kallstrom import Cosa, Kallstrom
 from .._methods.recipe import Needs, phi_scaling
 from .._methods.scaling import Choices, ldexp
-from .base import MATRIX, TIME, Point, Task, times
+from .base import MATRIX, TIME, Operand, Point, Task, times
 from .expm import adjoint_argument
 from .flow import Flow, Reverse, direction
 from .frechet import through_product
@@ -24,7 +24,7 @@ def unscaled(ops: Arithmetic, lowered: Array, k: int) -> Array:
 class Phi(Flow):
     name = "phi"
     operands = (MATRIX, TIME)
-    results = ("nn",)
+    results = (Operand("phi", "nn"),)
     needs = Needs(series=1)
     matrices = 11
     methods = (Kallstrom,)
@@ -94,8 +94,8 @@ class PhiReverse(Reverse):
             return *double_psis(e, psis), ops.matmul(e, w) + ops.matmul(w, e) + mixed, g
 
         start = integrals.exponential_from(taylor, psis[..., :n, :])
-        of_x = unscaled(ops, taylor.square(start, (psis, w, g), double)[1][1], k)
-        return through_product(ops, a, t, of_x, task.wants(1))
+        grad_x = unscaled(ops, taylor.square(start, (psis, w, g), double)[1][1], k)
+        return through_product(ops, a, t, grad_x, task.wants(1))
 
 
 PHI = Phi()

@@ -79,7 +79,7 @@ class Propagate(Operation):
         Operand("Gd", "dq", optional=True),
         Operand("z", "es", optional=True),
     )
-    results = ("Tn",)
+    results = (Operand("x", "Tn"),)
     needs = Needs()
     matrices = 1
     recurs = True
@@ -118,7 +118,7 @@ class Propagate(Operation):
         if ops.on_host and not xp.all(xp.isfinite(x)):
             # A power of Ad may have overflowed in a mode that nothing excites.
             x = xp.where(ops.non_finite(x), _step_by_step(ops, ad, drive), x)
-        return (ops.spoil(~xp.all(xp.isfinite(x), axis=-1, keepdims=True), x),)
+        return (ops.set_nan(~xp.all(xp.isfinite(x), axis=-1, keepdims=True), x),)
 
     def _previous(self, at: Point) -> Array:
         """x[k-1]."""

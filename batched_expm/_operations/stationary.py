@@ -14,7 +14,7 @@ from .noise import double_noise, start_noise
 class Stationary(Operation):
     name = "stationary"
     operands = (MATRIX, Operand("Q", "nn"))
-    results = ("nn",)
+    results = (Operand("P", "nn"),)
     needs = Needs(series=2)
     matrices = 13
 
@@ -40,7 +40,7 @@ class Stationary(Operation):
         def step(
             going: Array, settled: Array, x: Array, d: Array, y: Array, doubts: Array, z: Array
         ) -> Arrays:
-            e = Split(x, d).whole(ops)
+            e = Split(x, d).matrix(ops)
             top = ops.extremes(xp.abs(e))[1]
             trusted = ops.total(doubts * xp.abs(ops.diagonal(e))) <= 1
             decayed = top < 2.0 ** (precision.min_exponent // 2)
@@ -61,7 +61,7 @@ class Stationary(Operation):
         batch = batch_shape(*state)
         state = tuple(ops.spread(x, batch) for x in state)
         _, settled, _, _, y, *_ = ops.until(precision.max_exponent + SETTLING_MARGIN, step, state)
-        return (ops.spoil(~settled, ops.hermitian(y)),)
+        return (ops.set_nan(~settled, ops.hermitian(y)),)
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         """A dP + dP A^H + (dA P + P dA^H + dQ) = 0, and Q stands for its Hermitian part."""
@@ -72,8 +72,8 @@ class Stationary(Operation):
     def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
         """<G, P(A, Q)> = <P(A^H, G), Q>."""
         (a, q), (g,) = at.operands, cotangents
-        (of_q,) = at.run(self, at.ops.adjoint(a), g)
-        return 2 * at.ops.matmul(of_q, at.run(self, a, q)[0]) if wanted[0] else None, of_q
+        (grad_q,) = at.run(self, at.ops.adjoint(a), g)
+        return 2 * at.ops.matmul(grad_q, at.run(self, a, q)[0]) if wanted[0] else None, grad_q
 
 
 STATIONARY = Stationary()

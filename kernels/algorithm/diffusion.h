@@ -1,4 +1,4 @@
-// E and the triangular factor Gd of Qd, the twin of batched_expm/_operations/diffusion.py.
+// E and the triangular factor Gd of Qd, the counterpart of batched_expm/_operations/diffusion.py.
 #pragma once
 
 #include "algorithm/hold.h"
@@ -8,8 +8,10 @@ namespace {
 template <class Space>
 struct Diffusion : Operation {
   BE_TYPES_OF(Space);
-  static constexpr bool present = true, lanes_only = true;
-  static constexpr int array_g = 2;
+  static constexpr bool needs_e = true, lanes_only = true;
+  struct Slots {
+    enum { A, dt, G, Ad, Gd };
+  };
 
   Exponential<Space>& core;
   Series<Space> series;
@@ -23,7 +25,7 @@ struct Diffusion : Operation {
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();
     core.begin(pages);
-    core.spoiled = core.spoiled | (real(core.t) < Real(0));
+    core.invalid = core.invalid | (real(core.t) < Real(0));
     sum_legendre_terms(load_g(pages));
     // sqrt(h) is in range where h = t / 2^s is not.
     const Lane halves = nearest(Real(0.5) * core.squarings + Real(0.25));
@@ -32,8 +34,8 @@ struct Diffusion : Operation {
     scale<Cell>(factor, cells, scale_by(odd * square_root(magnitude(real(core.t))), -halves));
     core.start();
     core.square(*this);
-    core.store(pages, 0, core.join(), whole(n));
-    core.store(pages, 1, factor, whole(n));
+    core.store(pages, Slots::Ad, core.join(), all_columns(n));
+    core.store(pages, Slots::Gd, factor, all_columns(n));
   }
 
   // Into `base`, and returns its columns. A G with more than n has a triangular one of equal G G^H.
@@ -41,13 +43,15 @@ struct Diffusion : Operation {
   BE_INLINE int load_g(Pages& pages) {
     const Space& space = core.space;
     const int n = space.order();
-    const long long columns = pages.columns(array_g);
-    if (0 < columns && columns <= n)
-      return core.load(pages, array_g, base, whole(int(columns))), int(columns);
+    const long long columns = pages.columns(Slots::G);
+    if (0 < columns && columns <= n) {
+      core.load(pages, Slots::G, base, all_columns(int(columns)));
+      return int(columns);
+    }
     clear<Cell>(base, space.cells());
     each_window(columns, n, [&](Window window) BE_LAMBDA {
-      core.load(pages, array_g, factor, window);
-      space.absorb(base, factor, n);
+      core.load(pages, Slots::G, factor, window);
+      space.qr_update(base, factor, n);
     });
     return n;
   }
@@ -67,30 +71,33 @@ struct Diffusion : Operation {
                  [k](Real j) BE_LAMBDA { return (k + j) / (j * (2 * k + 1 + j)); });
       scale(term, cells, square_root(2 * k + 1));
       if (k == 0) copy(first, term, cells);
-      space.absorb(factor, term, columns);
+      space.qr_update(factor, term, columns);
       if (++k == core.recipe.legendre_terms) break;
       const Lane ratio = (1 / (4 * k + 2)) * real(core.step);
-      for (int i = 0; i < cells; ++i)
-        base[i] = ratio * series.first[i], series.first[i] = ratio * series.second[i];
+      for (int i = 0; i < cells; ++i) {
+        base[i] = ratio * series.first[i];
+        series.first[i] = ratio * series.second[i];
+      }
       Lane excess = splat<Lane>(-1);
       for (int i = 0; i < cells; ++i)
         excess = larger(excess, magnitude(base[i]) - (core.recipe.tol / 4) * magnitude(first[i]));
       const Mask counts = space.most(excess) > Real(0);
       if (!space.any(counts)) break;
-      for (int i = 0; i < cells; ++i)
-        base[i] = select(counts, base[i], Cell{}),
+      for (int i = 0; i < cells; ++i) {
+        base[i] = select(counts, base[i], Cell{});
         series.first[i] = select(counts, series.first[i], Cell{});
+      }
       space.multiply(series.second, core.taylor.power[0], series.first, columns);
     }
   }
 
   // Gd(2h) is the factor of [Gd, E Gd].
-  BE_INLINE void twice(Cell* e, Mask active) {
+  BE_INLINE void double_step(Cell* e, Mask active) {
     const Space& space = core.space;
     Cell* moved = core.taylor.p;
     space.multiply(moved, e, factor, space.order());
     for (int i = 0; i < space.cells(); ++i) moved[i] = select(active, moved[i], Cell{});
-    space.absorb(factor, moved, space.order());
+    space.qr_update(factor, moved, space.order());
   }
 };
 

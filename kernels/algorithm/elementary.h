@@ -10,13 +10,13 @@ template <class Lane>
 struct Format : Traits<RealOf<Lane>> {
   using Scalar = Traits<RealOf<Lane>>;
   // From here up to twice this, the reals are the whole numbers, spelled out by their low bits.
-  static constexpr RealOf<Lane> whole = RealOf<Lane>(1ull << Scalar::fraction_bits);
+  static constexpr RealOf<Lane> integer_base = RealOf<Lane>(1ull << Scalar::fraction_bits);
   static constexpr bool single = Scalar::fraction_bits == 23;
 };
 
 template <class Lane>
 BE_INLINE Lane nearest(Lane x) {
-  constexpr RealOf<Lane> offset = Format<Lane>::whole * RealOf<Lane>(1.5);
+  constexpr RealOf<Lane> offset = Format<Lane>::integer_base * RealOf<Lane>(1.5);
   return (x + offset) - offset;
 }
 
@@ -30,15 +30,15 @@ template <class Lane>
 BE_INLINE Lane exponent_of(Lane x) {
   using F = Format<Lane>;
   auto field = bit_cast<BitsOf<Lane>>(x) >> F::fraction_bits;
-  return bit_cast<Lane>(field | bit_cast<typename F::Bits>(F::whole)) -
-         (F::whole + F::max_exponent);
+  return bit_cast<Lane>(field | bit_cast<typename F::Bits>(F::integer_base)) -
+         (F::integer_base + F::max_exponent);
 }
 
 // 2^k, for k in the normal range.
 template <class Lane>
 BE_INLINE Lane power_of_two(Lane k) {
   using F = Format<Lane>;
-  return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(k + (F::whole + F::max_exponent))
+  return bit_cast<Lane>(bit_cast<BitsOf<Lane>>(k + (F::integer_base + F::max_exponent))
                         << F::fraction_bits);
 }
 
@@ -135,7 +135,7 @@ BE_INLINE ScalarExponential<Complex<Lane>, Lane> scalar_exp(Complex<Lane> z) {
   Lane c = c_less_one + Real(1);
   Complex<Lane> less_one{growth.less_one * c + c_less_one, growth.value * s};
   // The low bits of this sum count the quarter turns.
-  auto turns = bit_cast<BitsOf<Lane>>(quarters + Format<Lane>::whole * Real(1.5));
+  auto turns = bit_cast<BitsOf<Lane>>(quarters + Format<Lane>::integer_base * Real(1.5));
   Complex<Lane> phase = select((turns & 1) != 0, Complex<Lane>{-s, c}, Complex<Lane>{c, s});
   phase = select((turns & 2) != 0, Complex<Lane>{-phase.re, -phase.im}, phase);
   auto far = magnitude(z.im) > Real(single ? 0x1p11 : 0x1p20);

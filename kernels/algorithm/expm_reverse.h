@@ -1,4 +1,4 @@
-// The gradients of <G, E> in A and t, the twin of `ExpmReverse` in
+// The gradients of <G, E> in A and t, the counterpart of `ExpmReverse` in
 // batched_expm/_operations/expm.py.
 #pragma once
 
@@ -6,8 +6,7 @@
 
 namespace {
 
-// What the reverse operations share. The gradients of A, t and a further operand are results 0
-// to 2.
+// What the reverse operations share.
 template <class Space>
 struct Reverse : Operation {
   BE_TYPES_OF(Space);
@@ -17,36 +16,30 @@ struct Reverse : Operation {
 
   BE_INLINE Reverse(Setup<Space> setup) : core(setup.core) {}
 
-  template <class Pages>
-  static BE_INLINE bool wants(const Pages& pages, int operand) {
-    return pages.present(array_result + operand);
-  }
-
   // t x is the gradient of the operand, to be stored or added to that of other pages.
   template <class Pages>
-  BE_BULKY void deliver(Pages& pages, int operand, Cell* x, Window window) {
-    if (!wants(pages, operand)) return;
+  BE_BULKY void store_gradient(Pages& pages, int slot, Cell* x, Window window) {
+    if (!pages.has(slot)) return;
     const int cells = core.space.cells(window.width);
-    if (pages.present(array_t)) scale(x, cells, core.t);
-    core.spoil(x, cells);
-    pages.deliver(array_result + operand, x, window);
+    if (pages.has(slot_t)) scale(x, cells, core.t);
+    core.set_nan(x, cells);
+    pages.store_gradient(slot, x, window);
   }
 
   template <class Pages>
-  BE_INLINE void deliver_time(Pages& pages, Number gradient) {
-    pages.store_number(array_result + array_t,
-                       select(core.spoiled, core.nan() * gradient, gradient));
+  BE_INLINE void store_time_gradient(Pages& pages, int slot, Number gradient) {
+    pages.store_number(slot, select(core.invalid, core.nan() * gradient, gradient));
   }
 
   // From the gradient in X = tA: <A, x> for t, and conj(t) x for A. The core has taken X^H.
   template <class Pages>
-  BE_INLINE void deliver_both(Pages& pages, Cell* x) {
-    const Window all = whole(core.space.order());
-    if (wants(pages, array_t)) {
-      pages.load(array_a, core.taylor.p, all);
-      deliver_time(pages, core.space.inner(core.taylor.p, x));
+  BE_INLINE void store_both_gradients(Pages& pages, int slot_grad_a, int slot_grad_t, Cell* x) {
+    const Window all = all_columns(core.space.order());
+    if (pages.has(slot_grad_t)) {
+      pages.load(slot_a, core.taylor.p, all);
+      store_time_gradient(pages, slot_grad_t, core.space.inner(core.taylor.p, x));
     }
-    deliver(pages, array_a, x, all);
+    store_gradient(pages, slot_grad_a, x, all);
   }
 };
 
@@ -55,7 +48,9 @@ template <class Space>
 struct ExpmReverse : Reverse<Space> {
   BE_TYPES_OF(Space);
   using Reverse<Space>::core;
-  static constexpr int array_g = 2;
+  struct Slots {
+    enum { A, t, grad_E, grad_A, grad_t };
+  };
 
   Derivative<Space> derivative;
 
@@ -64,7 +59,8 @@ struct ExpmReverse : Reverse<Space> {
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
     core.begin(pages, Role::adjoint);
-    this->deliver_both(pages, derivative.along(pages, array_g));
+    this->store_both_gradients(pages, Slots::grad_A, Slots::grad_t,
+                               derivative.along(pages, Slots::grad_E));
   }
 };
 
@@ -72,7 +68,7 @@ struct ExpmReverse : Reverse<Space> {
 template <class Space>
 struct Slope {
   BE_TYPES_OF(Space);
-  static constexpr bool present = true;
+  static constexpr bool needs_e = true;
 
   Exponential<Space>& core;
   Matrix<Space> y;
@@ -85,7 +81,7 @@ struct Slope {
     core.space.multiply(y, core.taylor.power[0], core.taylor.x, core.space.order(), true);
   }
 
-  BE_INLINE void twice(Cell* e, Mask active) {
+  BE_INLINE void double_step(Cell* e, Mask active) {
     double_derivative<Space, Cell>(core.space, y, e, core.taylor.z, active);
   }
 

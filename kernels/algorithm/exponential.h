@@ -1,4 +1,4 @@
-// The default method, the twin of batched_expm/_methods/taylor.py and squaring.py:
+// The default method, the counterpart of batched_expm/_methods/taylor.py and squaring.py:
 //
 //   exp(tA) = (exp(step mean) T_m(X))^(2^s),  where X = step (unit - mean I), tA = 2^s step unit.
 //
@@ -8,12 +8,13 @@
 #include "algorithm/polynomial.h"
 #include "algorithm/scaling.h"
 #include "algorithm/structure.h"
+#include "contract/slots.h"
 
 namespace {
 
 // What follows the stages of the polynomial and the squarings, where nothing does.
-struct Alone {
-  static constexpr bool present = false;
+struct NoCompanion {
+  static constexpr bool needs_e = false;
 
   BE_INLINE void after_inner_product() {}
   BE_INLINE void after_outer_product() {}
@@ -21,9 +22,13 @@ struct Alone {
   BE_INLINE void after_shift(Number) {}
 };
 
-// What A is to an operation: all that there is, or a factor of an operand, or that as A^H, or
-// one that has no t but the unit of its own rates.
-enum class Role { alone, factor, adjoint, timeless };
+// How an operation uses A.
+enum class Role {
+  sole_operand,   // exp(tA) is all that it computes
+  with_operands,  // further operands are multiplied by powers of A
+  adjoint,        // likewise, but with A^H and conj(t), as in reverse operations
+  without_time,   // there is no t, and the first step is about 1 / |A|
+};
 
 template <class Space>
 struct Exponential {
@@ -44,49 +49,58 @@ struct Exponential {
   Lane lifted{}, log_square{}, log_radius[2]{};  // the radius without and with the cube's help
   // What follows from t as well.
   const Scheme<Real>* scheme;
-  Mask spoiled, positive;
+  Mask invalid, positive;
   Number t, time;  // t = time 2^time_exponent
   Lane time_exponent, squarings;
   Number step;
 
-  BE_INLINE Exponential(Workshop<Space> shop, const Recipe<Real>& recipe)
-      : space(shop.space), recipe(recipe), taylor(shop), ones(shop), spare(shop), diagonal(shop) {}
+  BE_INLINE Exponential(Allocator<Space> allocator, const Recipe<Real>& recipe)
+      : space(allocator.space),
+        recipe(recipe),
+        taylor(allocator),
+        ones(allocator),
+        spare(allocator),
+        diagonal(allocator) {}
 
   static BE_INLINE Number number(Lane x) { return Field<Lane, Space::parts>::of(x); }
 
   // Loads A and t, and makes all choices.
   template <class Pages>
-  BE_BULKY void begin(Pages& pages, Role role = Role::factor) {
-    const bool timed = role != Role::timeless && pages.present(array_t);
-    if (pages.fresh(array_a)) {
-      pages.load(array_a, role == Role::adjoint ? taylor.p : taylor.power[0], whole(space.order()));
+  BE_BULKY void begin(Pages& pages, Role role = Role::with_operands) {
+    const bool timed = role != Role::without_time && pages.has(slot_t);
+    if (pages.changed(slot_a)) {
+      pages.load(slot_a, role == Role::adjoint ? taylor.p : taylor.power[0],
+                 all_columns(space.order()));
       if (role == Role::adjoint) space.adjoint(taylor.power[0], taylor.p);
-      prepare(timed, role == Role::alone);
+      prepare(timed, role == Role::sole_operand);
     }
-    t = number(splat<Lane>(1)), time = t, time_exponent = Lane{};
-    if (role == Role::timeless) time_exponent = -unit.exponent;
-    spoiled = unit.spoiled;
+    t = number(splat<Lane>(1));
+    time = t;
+    time_exponent = Lane{};
+    if (role == Role::without_time) time_exponent = -unit.exponent;
+    invalid = unit.invalid;
     if (timed) {
-      t = pages.number(array_t);
+      t = pages.number(slot_t);
       if (role == Role::adjoint) t = conjugate(t);
       const auto clock = Normalised<Lane>::from_binade(binade(t));
-      time = select(clock.spoiled, Number{}, power_of_two(-clock.exponent) * t);
-      time_exponent = clock.exponent, spoiled = spoiled | clock.spoiled;
+      time = select(clock.invalid, Number{}, power_of_two(-clock.exponent) * t);
+      time_exponent = clock.exponent;
+      invalid = invalid | clock.invalid;
     }
     choose();
   }
 
-  // A further operand as it is. A page that is not finite is spoiled, and an absent array is zero.
+  // A further operand as it is. A page that is not finite is invalid, and an absent array is zero.
   template <class Pages>
   BE_BULKY void load(Pages& pages, int array, Cell* x, Window window) {
     const int cells = space.cells(window.width);
-    if (!pages.present(array)) return clear(x, cells);
+    if (!pages.has(array)) return clear(x, cells);
     pages.load(array, x, window);
-    spoiled = spoiled | Normalised<Lane>::from_binade(space.largest_binade(x, cells)).spoiled;
+    invalid = invalid | Normalised<Lane>::from_binade(space.largest_binade(x, cells)).invalid;
   }
 
   // All that follows from A, which has been loaded into taylor.power[0].
-  BE_BULKY void prepare(bool timed, bool alone) {
+  BE_BULKY void prepare(bool timed, bool sole_operand) {
     Cell* a = taylor.power[0];
     const Lane top = space.largest_binade(a, space.cells());
     structure.find(space, a, top, timed, recipe);
@@ -95,7 +109,7 @@ struct Exponential {
     // The powers of a page of middling size stay in range as they are.
     const Mask extreme = (top < Real(0x1p-12)) | (top > Real(0x1p12));
     unit = Normalised<Lane>{};
-    if (timed || !alone) unit = normalise(a, space.cells(), top);
+    if (timed || !sole_operand) unit = normalise(a, space.cells(), top);
     else if (BE_RARELY(space.any(extreme)))
       unit = normalise(a, space.cells(), select(extreme, top, splat<Lane>(1)));
     shifted = false;
@@ -105,7 +119,7 @@ struct Exponential {
     log_square = Real(0.5) * log2_above(square_norm);
     lifted = Lane{};
     const Mask small = (log_square < -recipe.slack) & (square_norm > Real(0));
-    const Mask needy = timed || !alone ? small : small & extreme;
+    const Mask needy = timed || !sole_operand ? small : small & extreme;
     if (BE_RARELY(space.any(needy))) lift(needy);
     if constexpr (Space::adaptive)
       log_radius[0] = Real(0.5) * (log_square + log2_above(space.norm(taylor.power[0])));
@@ -117,7 +131,8 @@ struct Exponential {
     lifted = select(
         pages, smaller(nearest(-log_square - Real(0.5)), splat<Lane>(recipe.largest_lift)), Lane{});
     scale<Cell>(taylor.power[0], space.cells(), power_of_two(lifted));
-    mean = power_of_two(lifted) * mean, unit.exponent = unit.exponent - lifted,
+    mean = power_of_two(lifted) * mean;
+    unit.exponent = unit.exponent - lifted;
     log_square += lifted;
     raise<1>();
   }
@@ -136,8 +151,10 @@ struct Exponential {
     space.each_diagonal(
         a, [&](Number entry, int) BE_LAMBDA { spread = larger(spread, magnitude(entry - mu)); });
     if (!space.any(space.most(spread) < radius)) return;
-    space.each_diagonal(
-        a, [&](Number& entry, int i) BE_LAMBDA { space.set(spare, i, entry), entry = entry - mu; });
+    space.each_diagonal(a, [&](Number& entry, int i) BE_LAMBDA {
+      space.set(spare, i, entry);
+      entry = entry - mu;
+    });
     const Mask clustered = space.norm(a) < radius;
     shifted = space.any(clustered);
     mean = select(clustered, mu, Number{});
@@ -197,7 +214,7 @@ struct Exponential {
   }
 
   // E = exp(step mean) T_m(X). `tangent` follows each stage, if there is a derivative.
-  template <class Tangent = Alone>
+  template <class Tangent = NoCompanion>
   BE_BULKY void start(Tangent&& tangent = {}) {
     const int n = space.order();
     if (!Space::adaptive || scheme->nested > 0) {
@@ -242,11 +259,11 @@ struct Exponential {
       const Lane is = select(active, near_one, was);
       const Number moved = plus_real(entry, was - is);
       space.set(ones, i, number(is));
-      entry = Companion::present ? plus_real(entry, was) : moved;
-      if constexpr (Companion::present) space.set(spare, i, moved);
+      entry = Companion::needs_e ? plus_real(entry, was) : moved;
+      if constexpr (Companion::needs_e) space.set(spare, i, moved);
     });
-    if constexpr (Companion::present) {
-      companion.twice(x, active);
+    if constexpr (Companion::needs_e) {
+      companion.double_step(x, active);
       space.each_diagonal(x, [&](Number& entry, int i) BE_LAMBDA { entry = space.get(spare, i); });
     }
     if (BE_RARELY(structure.any_triangular) && space.any(structure.triangular & active))
@@ -278,7 +295,7 @@ struct Exponential {
   }
 
   BE_INLINE void square() {
-    Alone nothing;
+    NoCompanion nothing;
     square(nothing);
   }
 
@@ -317,27 +334,27 @@ struct Exponential {
 
   static BE_INLINE Real nan() { return bit_cast<Real>(~BitsOf<Real>{} >> 1); }
 
-  BE_BULKY void spoil(Cell* x, int cells) const {
-    if (BE_RARELY(space.any(spoiled)))
-      for (int i = 0; i < cells; ++i) x[i] = select(spoiled, nan() * x[i], x[i]);
+  BE_BULKY void set_nan(Cell* x, int cells) const {
+    if (BE_RARELY(space.any(invalid)))
+      for (int i = 0; i < cells; ++i) x[i] = select(invalid, nan() * x[i], x[i]);
   }
 
-  // Stores x, with the spoiled pages all NaN.
+  // Stores x, with the invalid pages all NaN.
   template <class Pages>
-  BE_BULKY void store(Pages& pages, int result, Cell* x, Window window) {
-    spoil(x, space.cells(window.width));
-    pages.store(array_result + result, x, window);
+  BE_BULKY void store(Pages& pages, int slot, Cell* x, Window window) {
+    set_nan(x, space.cells(window.width));
+    pages.store(slot, x, window);
   }
 };
 
 // What a driver knows of a task before any page.
 template <class Space>
-struct Setup : Workshop<Space> {
+struct Setup : Allocator<Space> {
   // Held apart from the operation, since a pointer into itself would keep an object out of
   // registers.
   Exponential<Space>& core;
-  int k;        // the order of phi
-  bool steady;  // whether all operands but t stay the same from page to page
+  int k;               // the order of phi
+  bool only_t_varies;  // whether all operands but t stay the same from page to page
 };
 
 // What the drivers assume of an operation unless it says otherwise.
@@ -346,8 +363,9 @@ struct Operation {
   static constexpr bool light = false;
   // Up to which order the CPU has code for each real order; complex ones stop at half of it.
   static constexpr int largest_fixed = 4;
-  // Whether it needs what only a space of lanes has, and whether it needs no space at all.
-  static constexpr bool lanes_only = false, recurs = false;
+  // Whether it needs what only a space of lanes has.
+  static constexpr bool lanes_only = false;
+  static constexpr bool is_time_loop = false;
   // Whether its results may be sums over pages.
   static constexpr bool folds = false;
   // How many matrices it takes from the arena itself.

@@ -1,4 +1,4 @@
-// E and L(X, D), the twin of batched_expm/_operations/frechet.py.
+// E and L(X, D), the counterpart of batched_expm/_operations/frechet.py.
 #pragma once
 
 #include "algorithm/exponential.h"
@@ -26,7 +26,7 @@ BE_BULKY void double_derivative(const Space& space, Cell* l, const Cell* e, Cell
 template <class Space>
 struct Tangent {
   BE_TYPES_OF(Space);
-  static constexpr bool present = true;
+  static constexpr bool needs_e = true;
 
   Exponential<Space>& core;
   Polynomial<Space> change;
@@ -38,9 +38,9 @@ struct Tangent {
   BE_INLINE Cell* result() { return change.x; }
 
   // The derivative of the exponential at the scaled step, beside that exponential.
-  BE_BULKY void start(bool fresh) {
+  BE_BULKY void start(bool changed) {
     auto& power = core.taylor.power;
-    if (fresh) formed = 1;
+    if (changed) formed = 1;
     change.weight[0] = core.number(splat<Lane>(1));
     BE_UNROLL for (int k = 1; k < change.count; ++k) {
       const int i = left_factor(k), j = right_factor(k);
@@ -73,7 +73,7 @@ struct Tangent {
 
   BE_INLINE void after_shift(Number factor) { scale(result(), core.space.cells(), factor); }
 
-  BE_INLINE void twice(Cell* e, Mask active) {
+  BE_INLINE void double_step(Cell* e, Mask active) {
     double_derivative<Space, Cell>(core.space, result(), e, change.z, active);
   }
 };
@@ -85,20 +85,20 @@ struct Derivative {
 
   Exponential<Space>& core;
   Tangent<Space> tangent;
-  Admitted<Lane> direction;
+  ScaledOperand<Lane> direction;
 
   BE_INLINE Derivative(Setup<Space> setup) : core(setup.core), tangent(setup) {}
 
   template <class Pages>
   BE_BULKY Cell* along(Pages& pages, int array) {
     const Space& space = core.space;
-    const bool fresh = pages.fresh(array_a) || pages.fresh(array);
-    if (fresh) {
-      pages.load(array, tangent.direction(), whole(space.order()));
-      direction.admit(space, tangent.direction(), space.cells(), core.ceiling());
+    const bool changed = pages.changed(slot_a) || pages.changed(array);
+    if (changed) {
+      pages.load(array, tangent.direction(), all_columns(space.order()));
+      direction.scale_operand(space, tangent.direction(), space.cells(), core.ceiling());
     }
-    core.spoiled = core.spoiled | direction.spoiled;
-    tangent.start(fresh);
+    core.invalid = core.invalid | direction.invalid;
+    tangent.start(changed);
     scale(tangent.result(), space.cells(), power_of_two(direction.exponent));
     core.square(tangent);
     core.drop_negative_underflow(tangent.result(), space.cells());
@@ -108,7 +108,9 @@ struct Derivative {
 
 template <class Space>
 struct Frechet : Operation {
-  static constexpr int array_direction = 2;
+  struct Slots {
+    enum { A, t, E, expm, frechet };
+  };
 
   Exponential<Space>& core;
   Derivative<Space> derivative;
@@ -117,10 +119,10 @@ struct Frechet : Operation {
 
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
-    const Window all = whole(core.space.order());
+    const Window all = all_columns(core.space.order());
     core.begin(pages);
-    core.store(pages, 1, derivative.along(pages, array_direction), all);
-    core.store(pages, 0, core.join(), all);
+    core.store(pages, Slots::frechet, derivative.along(pages, Slots::E), all);
+    core.store(pages, Slots::expm, core.join(), all);
   }
 };
 

@@ -1,4 +1,4 @@
-// E and Bd = t psi_1(X) B, the twin of batched_expm/_operations/hold.py.
+// E and Bd = t psi_1(X) B, the counterpart of batched_expm/_operations/hold.py.
 #pragma once
 
 #include "algorithm/series.h"
@@ -17,13 +17,15 @@ BE_INLINE void each_window(long long columns, int n, Visit visit) {
 template <class Space>
 struct Hold : Operation {
   BE_TYPES_OF(Space);
-  static constexpr bool present = true;
-  static constexpr int array_b = 2;
+  static constexpr bool needs_e = true;
+  struct Slots {
+    enum { A, dt, B, Ad, Bd };
+  };
 
   Exponential<Space>& core;
   Series<Space> series;
   Matrix<Space> b, y;
-  Admitted<Lane> operand;
+  ScaledOperand<Lane> operand;
   Lane factor{};
   long long inputs = 0;
 
@@ -38,31 +40,31 @@ struct Hold : Operation {
   BE_INLINE void run(Pages& pages) {
     const Space& space = core.space;
     const int n = space.order();
-    inputs = pages.columns(array_b);
+    inputs = pages.columns(Slots::B);
     const bool wide = inputs > n;
     const int columns = width(), cells = space.cells(columns);
     core.begin(pages);
-    if (pages.fresh(array_a) || pages.fresh(array_b)) {
+    if (pages.changed(slot_a) || pages.changed(Slots::B)) {
       if (wide) {
         screen_wide(pages);
       } else {
-        pages.load(array_b, b, whole(columns));
-        operand.admit(space, b, cells, core.ceiling());
+        pages.load(Slots::B, b, all_columns(columns));
+        operand.scale_operand(space, b, cells, core.ceiling());
       }
       series.prepare(b, columns);
     }
-    core.spoiled = core.spoiled | operand.spoiled;
+    core.invalid = core.invalid | operand.invalid;
     series.sum_psi(y, b, columns, 1);
     factor = integrate<Space>(core, y, cells, operand);
     core.start();
     core.square(*this);
-    core.store(pages, 0, core.join(), whole(n));
+    core.store(pages, Slots::Ad, core.join(), all_columns(n));
     core.drop_negative_underflow(y, cells);
-    if (!wide) return core.store(pages, 1, y, whole(columns));
+    if (!wide) return core.store(pages, Slots::Bd, y, all_columns(columns));
     each_window(inputs, n, [&](Window window) BE_LAMBDA {
-      pages.load(array_b, core.taylor.p, window);
+      pages.load(Slots::B, core.taylor.p, window);
       space.multiply(core.taylor.z, y, core.taylor.p, n);
-      core.store(pages, 1, core.taylor.z, window);
+      core.store(pages, Slots::Bd, core.taylor.z, window);
     });
   }
 
@@ -71,16 +73,16 @@ struct Hold : Operation {
     const Space& space = core.space;
     Lane top{};
     each_window(inputs, space.order(), [&](Window window) BE_LAMBDA {
-      pages.load(array_b, y, window);
+      pages.load(Slots::B, y, window);
       top = larger(top, space.largest_binade(y, space.cells()));
     });
-    operand = {Lane{}, Lane{}, Normalised<Lane>::from_binade(top).spoiled};
+    operand = {Lane{}, Lane{}, Normalised<Lane>::from_binade(top).invalid};
     clear<Cell>(b, space.cells());
     add_identity(space, b, splat<Lane>(1));
   }
 
   // Bd(2h) = Bd + E Bd.
-  BE_INLINE void twice(Cell* e, Mask active) {
+  BE_INLINE void double_step(Cell* e, Mask active) {
     Cell* product = core.taylor.z;
     core.space.multiply(product, e, y, width());
     for (int i = 0; i < core.space.cells(width()); ++i)

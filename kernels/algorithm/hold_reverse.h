@@ -1,4 +1,5 @@
-// The gradients of <H, E> + <G, Bd>, the twin of `HoldReverse` in batched_expm/_operations/hold.py.
+// The gradients of <H, E> + <G, Bd>, the counterpart of `HoldReverse` in
+// batched_expm/_operations/hold.py.
 #pragma once
 
 #include "algorithm/hold.h"
@@ -12,17 +13,19 @@ template <class Space>
 struct HoldReverse : Reverse<Space> {
   BE_TYPES_OF(Space);
   using Reverse<Space>::core;
-  static constexpr bool present = true;
-  static constexpr int array_b = 2, array_h = 3, array_g = 4;
+  static constexpr bool needs_e = true;
+  struct Slots {
+    enum { A, dt, B, grad_Ad, grad_Bd, grad_A, grad_dt, grad_B };
+  };
 
-  Matrix<Space> of_e, d, direction, psi, v;
+  Matrix<Space> grad_e, d, direction, psi, v;
   Slope<Space> slope;
   bool timed = false;
   Lane h{};
 
   BE_INLINE HoldReverse(Setup<Space> setup)
       : Reverse<Space>(setup),
-        of_e(setup),
+        grad_e(setup),
         d(setup),
         direction(setup),
         psi(setup),
@@ -35,9 +38,10 @@ struct HoldReverse : Reverse<Space> {
     const int n = space.order(), cells = space.cells();
     Cell *g = core.taylor.p, *b = core.taylor.q, *product = core.taylor.z;
     core.begin(pages, Role::adjoint);
-    core.load(pages, array_h, of_e, whole(n));
-    each_window(pages.columns(array_b), n, [&](Window window) BE_LAMBDA {
-      core.load(pages, array_g, g, window), core.load(pages, array_b, b, window);
+    core.load(pages, Slots::grad_Ad, grad_e, all_columns(n));
+    each_window(pages.columns(Slots::B), n, [&](Window window) BE_LAMBDA {
+      core.load(pages, Slots::grad_Bd, g, window);
+      core.load(pages, Slots::B, b, window);
       space.adjoint(product, b);
       scale(product, cells, core.t);
       space.multiply(d, g, product, n, window.first > 0);
@@ -45,39 +49,40 @@ struct HoldReverse : Reverse<Space> {
 
     // As E = I + X psi, V(h) = H psi + L_psi(hX, hD + hX H).
     h = scale_by(splat<Lane>(1), -core.squarings);
-    space.multiply(product, core.taylor.power[0], of_e, n);
+    space.multiply(product, core.taylor.power[0], grad_e, n);
     for (int i = 0; i < cells; ++i) direction[i] = h * d[i] + core.step * product[i];
     psi_and_derivative<Space, Cell>(core, psi, v, direction, 1);
-    space.multiply(v, of_e, psi, n, true);
+    space.multiply(v, grad_e, psi, n, true);
     core.start_from(psi);
-    if ((timed = this->wants(pages, array_t))) slope.start();
+    if ((timed = pages.has(Slots::grad_dt))) slope.start();
     core.square(*this);
-    this->deliver(pages, array_a, v, whole(n));
-    if (!timed && !this->wants(pages, array_b)) return;
+    this->store_gradient(pages, Slots::grad_A, v, all_columns(n));
+    if (!timed && !pages.has(Slots::grad_B)) return;
 
     // B gets t psi G, and t gets trace(A E H) + <B, E G>.
-    Number of_t = timed ? slope.trace_with(of_e) : Number{};
+    Number grad_t = timed ? slope.trace_with(grad_e) : Number{};
     const Cell* e = timed ? core.join() : core.taylor.x.cell;
-    each_window(pages.columns(array_b), n, [&](Window window) BE_LAMBDA {
+    each_window(pages.columns(Slots::B), n, [&](Window window) BE_LAMBDA {
       if (timed) {
-        pages.load(array_g, g, window), pages.load(array_b, b, window);
+        pages.load(Slots::grad_Bd, g, window);
+        pages.load(Slots::B, b, window);
         space.multiply(product, e, g, n);
-        of_t = of_t + space.inner(b, product);
+        grad_t = grad_t + space.inner(b, product);
       }
       window.width = window.count < n && window.count > 0 ? window.count : n;
-      pages.load(array_g, g, window);
+      pages.load(Slots::grad_Bd, g, window);
       space.multiply(product, psi, g, window.width);
-      this->deliver(pages, array_b, product, window);
+      this->store_gradient(pages, Slots::grad_B, product, window);
     });
-    if (timed) this->deliver_time(pages, of_t);
+    if (timed) this->store_time_gradient(pages, Slots::grad_dt, grad_t);
   }
 
   // V(2h) = (E V + V E + h psi D psi) / 2, and psi(2h) = (psi + E psi) / 2.
-  BE_INLINE void twice(Cell* e, Mask active) {
+  BE_INLINE void double_step(Cell* e, Mask active) {
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();
     Cell *sum = core.taylor.z, *left = core.taylor.p, *moved = core.taylor.q;
-    if (timed) slope.twice(e, active);
+    if (timed) slope.double_step(e, active);
     space.multiply(left, psi, d, n);
     scale(left, cells, h);
     space.multiply(sum, left, psi, n);

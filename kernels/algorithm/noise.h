@@ -1,4 +1,4 @@
-// E and Qd, the twin of batched_expm/_operations/noise.py.
+// E and Qd, the counterpart of batched_expm/_operations/noise.py.
 #pragma once
 
 #include "algorithm/series.h"
@@ -55,21 +55,21 @@ BE_INLINE int chain_orders(const Exponential<Space>& core) {
 template <class Space>
 struct Covariance {
   BE_TYPES_OF(Space);
-  static constexpr bool present = true;
+  static constexpr bool needs_e = true;
   static constexpr int largest_kept = 64;
 
   Exponential<Space>& core;
   const bool keep_terms;
   Matrix<Space> q, a, y, latest;
   Cell* const terms;
-  Admitted<Lane> operand;
+  ScaledOperand<Lane> operand;
   Mask chained{};
   Lane factor{};
   int formed = 0;
 
   BE_INLINE Covariance(Setup<Space> setup)
       : core(setup.core),
-        keep_terms(setup.steady && setup.space.order() <= largest_kept),
+        keep_terms(setup.only_t_varies && setup.space.order() <= largest_kept),
         q(setup),
         a(setup),
         y(setup),
@@ -82,21 +82,21 @@ struct Covariance {
 
   // Qd(h) is h times the sum of L^j(Q) / (j + 1)!, where L(Y) = XY + YX^H.
   template <class Pages>
-  BE_BULKY void start(Pages& pages, int array_q) {
+  BE_BULKY void start(Pages& pages, int slot_q) {
     const Space& space = core.space;
     const int cells = space.cells(), plain = int(core.recipe.series_degree);
     Cell *product = core.taylor.p, *spare = core.taylor.q;
     // In units of the radius the terms stay in range, and serve every t.
     const Lane radius = nearest(larger(core.log_radius[1], core.lifted - core.recipe.reach));
-    if (pages.fresh(array_a) || pages.fresh(array_q)) {
-      pages.load(array_q, q, whole(space.order()));
-      operand.admit(space, q, cells, core.ceiling());
+    if (pages.changed(slot_a) || pages.changed(slot_q)) {
+      pages.load(slot_q, q, all_columns(space.order()));
+      operand.scale_operand(space, q, cells, core.ceiling());
       make_hermitian(space, q, spare);
       chained = is_chained(core, q, operand.top - operand.exponent);
       for (int i = 0; i < cells; ++i) a[i] = power_of_two(-radius) * core.taylor.power[0][i];
       formed = 0;
     }
-    core.spoiled = core.spoiled | operand.spoiled;
+    core.invalid = core.invalid | operand.invalid;
     if (!keeps()) formed = 0;
     if (formed == 0) copy<Cell>(latest, q, cells);
     const Lane c = power_of_two(radius) * real(core.step);
@@ -111,14 +111,15 @@ struct Covariance {
         formed = j;
       }
       const Lane next = j > plain ? select(chained, right * c, Lane{}) : right * c;
-      right = left, left = next;
+      right = left;
+      left = next;
       for (int i = 0; i < cells; ++i) y[i] = y[i] + left * (right * term[i]);
     }
     for (int i = 0; i < cells; ++i) y[i] = q[i] + y[i];
     factor = integrate<Space>(core, y, cells, operand);
   }
 
-  BE_INLINE void twice(Cell* e, Mask active) {
+  BE_INLINE void double_step(Cell* e, Mask active) {
     double_noise<Space, Cell>(core, y, e, factor, active);
   }
 
@@ -130,7 +131,9 @@ struct Covariance {
 
 template <class Space>
 struct Noise : Operation {
-  static constexpr int array_q = 2;
+  struct Slots {
+    enum { A, dt, Q, Ad, Qd };
+  };
 
   Exponential<Space>& core;
   Covariance<Space> qd;
@@ -139,13 +142,13 @@ struct Noise : Operation {
 
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
-    const Window all = whole(core.space.order());
+    const Window all = all_columns(core.space.order());
     core.begin(pages);
-    qd.start(pages, array_q);
+    qd.start(pages, Slots::Q);
     core.start();
     core.square(qd);
-    core.store(pages, 0, core.join(), all);
-    core.store(pages, 1, qd.result(), all);
+    core.store(pages, Slots::Ad, core.join(), all);
+    core.store(pages, Slots::Qd, qd.result(), all);
   }
 };
 

@@ -1,4 +1,4 @@
-// The gradients of <H^H, E> + <G, Qd>, the twin of `NoiseReverse` in
+// The gradients of <H^H, E> + <G, Qd>, the counterpart of `NoiseReverse` in
 // batched_expm/_operations/noise.py. Y is the integrand's mean over a step h, so that Qd = tY at
 // the end. Gradients in X are carried as their adjoints, which saves transposing E.
 #pragma once
@@ -55,7 +55,7 @@ struct NoiseSeries {
 
   // With y at Y_(j+1): X gets 2 G_j Y_(j+1) / (j + 1), G_(j+1) = (G_j X + X^H G_j) / (j + 1), and Q
   // gets that.
-  BE_INLINE void retreat(int level, Cell* g, Cell* of_x, Cell* of_q) {
+  BE_INLINE void retreat(int level, Cell* g, Cell* grad_x, Cell* grad_q) {
     const Space& space = core.space;
     Cell *half = core.taylor.p, *mirror = core.taylor.q, *product = core.taylor.z;
     const Lane weight = ratio(longest - level), factor = weight * real(core.step);
@@ -63,9 +63,9 @@ struct NoiseSeries {
     space.multiply(half, g, core.taylor.power[0], space.order());
     space.adjoint(mirror, half);
     BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
-      of_x[i] = of_x[i] + (weight + weight) * product[i];
+      grad_x[i] = grad_x[i] + (weight + weight) * product[i];
       g[i] = factor * (half[i] + mirror[i]);
-      of_q[i] = of_q[i] + g[i];
+      grad_q[i] = grad_q[i] + g[i];
     }
   }
 };
@@ -74,26 +74,27 @@ struct NoiseSeries {
 template <class Space>
 struct NoiseDoubling {
   BE_TYPES_OF(Space);
-  static constexpr bool present = true;
+  static constexpr bool needs_e = true;
 
   Exponential<Space>& core;
   Cell* const y;
 
   template <class Move>
   BE_INLINE void visit(Move move) {
-    move(y, core.space.cells()), move(core.taylor.x, core.space.cells());
+    move(y, core.space.cells());
+    move(core.taylor.x, core.space.cells());
     move(core.ones, core.space.width(core.space.order()));
   }
 
   BE_INLINE void advance(int level) {
     core.square_once(*this, Real(level), core.squarings > Real(level));
   }
-  BE_INLINE void twice(Cell* e, Mask active) {
+  BE_INLINE void double_step(Cell* e, Mask active) {
     double_noise<Space, Cell>(core, y, e, splat<Lane>(0.5), active);
   }
 
   // H <- (E H + H E) / 2 + h Y E^H G, and G <- (G + E^H G E) / 2.
-  BE_INLINE void retreat(int level, Cell* g, Cell* of_e) {
+  BE_INLINE void retreat(int level, Cell* g, Cell* grad_e) {
     const Space& space = core.space;
     const int n = space.order();
     const Mask active = core.squarings > Real(level);
@@ -103,10 +104,10 @@ struct NoiseDoubling {
     space.multiply(mirror, g, e, n);
     space.adjoint(image, mirror);
     space.multiply(mirror, image, e, n);
-    product_rule(space, product, false, e, of_e, e, of_e);
+    product_rule(space, product, false, e, grad_e, e, grad_e);
     space.multiply(e, y, image, n);
     BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
-      of_e[i] = select(active, Real(0.5) * product[i] + h * e[i], of_e[i]);
+      grad_e[i] = select(active, Real(0.5) * product[i] + h * e[i], grad_e[i]);
       g[i] = select(active, Real(0.5) * (g[i] + mirror[i]), g[i]);
     }
   }
@@ -116,7 +117,9 @@ template <class Space>
 struct NoiseReverse : Reverse<Space> {
   BE_TYPES_OF(Space);
   using Reverse<Space>::core;
-  static constexpr int array_q = 2, array_h = 3, array_g = 4;
+  struct Slots {
+    enum { A, dt, Q, grad_Ad, grad_Qd, grad_A, grad_dt, grad_Q };
+  };
   // The states that are kept of the series and of the doubling: where memory is cheap, and else.
   static constexpr int many_terms = 48, many_doublings = 24, few_terms = 8, few_doublings = 4;
   static constexpr int most_slots = Space::has_memory ? many_terms : few_terms, largest_roomy = 64;
@@ -144,11 +147,14 @@ struct NoiseReverse : Reverse<Space> {
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();
     // The last two borrow matrices that are idle by then.
-    Cell *of_e = tangent.direction(), *of_q = tangent.change.p, *of_x = slope.y;
+    Cell *grad_e = tangent.direction(), *grad_q = tangent.change.p, *grad_x = slope.y;
     core.begin(pages);
-    core.load(pages, array_q, q, whole(n)), make_hermitian(space, q, y);
-    core.load(pages, array_g, g, whole(n)), make_hermitian(space, g, y);
-    core.load(pages, array_h, y, whole(n)), space.adjoint(of_e, y);
+    core.load(pages, Slots::Q, q, all_columns(n));
+    make_hermitian(space, q, y);
+    core.load(pages, Slots::grad_Qd, g, all_columns(n));
+    make_hermitian(space, g, y);
+    core.load(pages, Slots::grad_Ad, y, all_columns(n));
+    space.adjoint(grad_e, y);
 
     Arena<Cell> arena = spare;
     int term_levels[most_slots], doubling_levels[most_slots];
@@ -159,40 +165,49 @@ struct NoiseReverse : Reverse<Space> {
     NoiseSeries<Space> series(core, q, y);
     NoiseDoubling<Space> doubling{core, y};
     copy<Cell>(y, q, cells);
-    terms.begin(series), terms.seek(series, series.longest);
+    terms.begin(series);
+    terms.seek(series, series.longest);
 
     int count = 0;
     while (space.any(core.squarings > Real(count))) ++count;
-    const bool timed = this->wants(pages, array_t);
-    if (count > 0 || timed) core.start(), doublings.begin(doubling);
-    if (timed) deliver_slope(pages, of_e);
-    for (int level = count; level-- > 0;)
-      doublings.seek(doubling, level), doubling.retreat(level, g, of_e);
+    const bool timed = pages.has(Slots::grad_dt);
+    if (count > 0 || timed) {
+      core.start();
+      doublings.begin(doubling);
+    }
+    if (timed) store_slope(pages, grad_e);
+    for (int level = count; level-- > 0;) {
+      doublings.seek(doubling, level);
+      doubling.retreat(level, g, grad_e);
+    }
 
-    copy<Cell>(of_q, g, cells), clear(of_x, cells);
-    for (int level = series.longest; level-- > 0;)
-      terms.seek(series, level), series.retreat(level, g, of_x, of_q);
-    make_hermitian(space, of_q, y);
-    this->deliver(pages, array_q, of_q, whole(n));
+    copy<Cell>(grad_q, g, cells);
+    clear(grad_x, cells);
+    for (int level = series.longest; level-- > 0;) {
+      terms.seek(series, level);
+      series.retreat(level, g, grad_x, grad_q);
+    }
+    make_hermitian(space, grad_q, y);
+    this->store_gradient(pages, Slots::grad_Q, grad_q, all_columns(n));
 
     tangent.start(true);
     const Lane h = scale_by(real(core.t), -core.squarings);
-    for (int i = 0; i < cells; ++i) y[i] = tangent.result()[i] + h * of_x[i];
+    for (int i = 0; i < cells; ++i) y[i] = tangent.result()[i] + h * grad_x[i];
     space.adjoint(g, y);
-    this->deliver(pages, array_a, g, whole(n));
+    this->store_gradient(pages, Slots::grad_A, g, all_columns(n));
   }
 
   // t gets trace(A E H) + <G E, E Q>.
   template <class Pages>
-  BE_INLINE void deliver_slope(Pages& pages, const Cell* of_e) {
+  BE_INLINE void store_slope(Pages& pages, const Cell* grad_e) {
     const Space& space = core.space;
     slope.start();
     core.square(slope);
     const Cell* e = core.join();
     space.multiply(core.taylor.p, g, e, space.order());
     space.multiply(core.taylor.q, e, q, space.order());
-    const Number of_t = space.inner(core.taylor.p, core.taylor.q) + slope.trace_with(of_e);
-    this->deliver_time(pages, core.number(real(of_t)));
+    const Number grad_t = space.inner(core.taylor.p, core.taylor.q) + slope.trace_with(grad_e);
+    this->store_time_gradient(pages, Slots::grad_dt, core.number(real(grad_t)));
   }
 };
 

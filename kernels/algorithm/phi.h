@@ -1,4 +1,4 @@
-// phi_k(X) = psi_k(X) / k!, the twin of batched_expm/_operations/phi.py.
+// phi_k(X) = psi_k(X) / k!, the counterpart of batched_expm/_operations/phi.py.
 #pragma once
 
 #include "algorithm/series.h"
@@ -30,7 +30,7 @@ struct Psis {
   }
 
   // 2^j psi_j(2X) = E psi_j + the sum over 0 < i <= j of C(j, i) psi_i.
-  BE_INLINE void twice(const Cell* e, Mask active) const {
+  BE_INLINE void double_step(const Cell* e, Mask active) const {
     const int cells = core.space.cells();
     Cell *sum = core.taylor.z, *halved = core.taylor.p;
     for (int j = k; j > 0; --j) {  // downwards, as psi_j needs the lower ones undoubled
@@ -60,7 +60,10 @@ BE_INLINE void unscale_phi(const Exponential<Space>& core, typename Space::Cell*
 template <class Space>
 struct Phi : Operation {
   BE_TYPES_OF(Space);
-  static constexpr bool present = true;
+  struct Slots {
+    enum { A, t, phi };
+  };
+  static constexpr bool needs_e = true;
   static constexpr int arena_matrices(int k) { return k; }
 
   Exponential<Space>& core;
@@ -77,7 +80,7 @@ struct Phi : Operation {
     const int n = space.order(), cells = space.cells();
     const Lane lowered = power_of_two(splat<Lane>(-core.recipe.phi_lowered));
     core.begin(pages);
-    if (pages.fresh(array_a)) {
+    if (pages.changed(slot_a)) {
       for (int i = 0; i < cells; ++i) {
         identity[i] = Cell{};
         series.first[i] = lowered * core.taylor.power[0][i];
@@ -92,10 +95,10 @@ struct Phi : Operation {
     core.square(*this);
     unscale_phi(core, last);
     core.drop_negative_underflow(last, cells);
-    core.store(pages, 0, last, whole(n));
+    core.store(pages, Slots::phi, last, all_columns(n));
   }
 
-  BE_INLINE void twice(Cell* e, Mask active) { psi.twice(e, active); }
+  BE_INLINE void double_step(Cell* e, Mask active) { psi.double_step(e, active); }
 };
 
 }  // namespace

@@ -1,4 +1,5 @@
-// The gradients of <G, phi_k(X)>, the twin of `PhiReverse` in batched_expm/_operations/phi.py.
+// The gradients of <G, phi_k(X)>, the counterpart of `PhiReverse` in
+// batched_expm/_operations/phi.py.
 #pragma once
 
 #include "algorithm/expm_reverse.h"
@@ -15,15 +16,16 @@ BE_BULKY void psi_and_derivative(Exponential<Space>& core, Cell* y, Cell* dy, co
   const Space& space = core.space;
   const Cell *unit = core.taylor.power[0], *square = core.taylor.power[1],
              *cube = core.taylor.power[2];
-  Cell *of_square = core.taylor.p, *of_cube = core.taylor.q, *tail = core.taylor.z,
+  Cell *d_square = core.taylor.p, *d_cube = core.taylor.q, *tail = core.taylor.z,
        *change = core.taylor.x;
-  product_rule(space, of_square, false, unit, d, unit, d);
-  product_rule(space, of_cube, false, square, of_square, unit, d);
-  clear(tail, space.cells()), clear(change, space.cells());
+  product_rule(space, d_square, false, unit, d, unit, d);
+  product_rule(space, d_cube, false, square, d_square, unit, d);
+  clear(tail, space.cells());
+  clear(change, space.cells());
   for (int top = int(core.recipe.series_degree) / 3, block = top; block >= 0; --block) {
     if (block < top) {
       space.multiply(tail, cube, y, space.order());
-      product_rule(space, change, false, cube, of_cube, y, dy);
+      product_rule(space, change, false, cube, d_cube, y, dy);
     }
     const Real j = Real(k + 3 * block), first = 1 / (j + 1);
     const auto w1 = first * core.step, w2 = (1 / (j + 2)) * core.step,
@@ -32,7 +34,7 @@ BE_BULKY void psi_and_derivative(Exponential<Space>& core, Cell* y, Cell* dy, co
     const auto outer = block > 0 ? w1 : core.number(splat<typename Space::Lane>(first));
     BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
       y[i] = w1 * (unit[i] + w2 * (square[i] + w3 * tail[i]));
-      dy[i] = outer * (d[i] + w2 * (of_square[i] + w3 * change[i]));
+      dy[i] = outer * (d[i] + w2 * (d_square[i] + w3 * change[i]));
     }
     add_identity(space, y, splat<typename Space::Lane>(1));
   }
@@ -43,8 +45,11 @@ template <class Space>
 struct PhiReverse : Reverse<Space> {
   BE_TYPES_OF(Space);
   using Reverse<Space>::core;
-  static constexpr bool present = true;
-  static constexpr int array_g = 2, largest_fixed = 0;
+  static constexpr bool needs_e = true;
+  struct Slots {
+    enum { A, t, grad_phi, grad_A, grad_t };
+  };
+  static constexpr int largest_fixed = 0;
   static constexpr int arena_matrices(int k) { return k; }
 
   Matrix<Space> g, w;
@@ -57,18 +62,18 @@ struct PhiReverse : Reverse<Space> {
   BE_INLINE void run(Pages& pages) {
     const int cells = core.space.cells();
     core.begin(pages, Role::adjoint);
-    core.load(pages, array_g, g, whole(core.space.order()));
+    core.load(pages, Slots::grad_phi, g, all_columns(core.space.order()));
     scale<Cell>(g, cells, power_of_two(splat<Lane>(-core.recipe.phi_lowered)));
     psi_and_derivative<Space, Cell>(core, psi[psi.k], w, g, psi.k);
     psi.lower(splat<Lane>(1));
     core.start_from(psi[1]);
     core.square(*this);
     unscale_phi<Space>(core, w);
-    this->deliver_both(pages, w);
+    this->store_both_gradients(pages, Slots::grad_A, Slots::grad_t, w);
   }
 
   // 2^(k+1) W(2X) = E W + W E + the sum over 0 < j <= k of C(k+1, j) psi_j G psi_(k+1-j) / (k+1).
-  BE_INLINE void twice(Cell* e, Mask active) {
+  BE_INLINE void double_step(Cell* e, Mask active) {
     const Space& space = core.space;
     const int k = psi.k, cells = space.cells();
     Cell *sum = core.taylor.z, *left = core.taylor.p;
@@ -81,7 +86,7 @@ struct PhiReverse : Reverse<Space> {
       space.multiply(sum, left, psi[k + 1 - j], space.order(), true);
     }
     for (int i = 0; i < cells; ++i) w[i] = select(active, sum[i], w[i]);
-    psi.twice(e, active);
+    psi.double_step(e, active);
   }
 };
 

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "algorithm/elementary.h"
-#include "algorithm/recipe.h"
+#include "contract/recipe.h"
 #include "spaces/space.h"
 
 namespace {
@@ -16,9 +16,10 @@ template <class Space, int count>
 struct Powers {
   Matrix<Space> each[count];
 
-  BE_INLINE Powers(Workshop<Space> shop) : Powers(shop, Count<count>{}) {}
-  BE_INLINE Powers(Workshop<Space> shop, Count<3>) : each{shop, shop, shop} {}
-  BE_INLINE Powers(Workshop<Space> shop, Count<4>) : each{shop, shop, shop, shop} {}
+  BE_INLINE Powers(Allocator<Space> allocator) : Powers(allocator, Count<count>{}) {}
+  BE_INLINE Powers(Allocator<Space> allocator, Count<3>) : each{allocator, allocator, allocator} {}
+  BE_INLINE Powers(Allocator<Space> allocator, Count<4>)
+      : each{allocator, allocator, allocator, allocator} {}
   BE_INLINE Matrix<Space>& operator[](int k) { return each[k]; }
 };
 
@@ -34,10 +35,15 @@ struct Polynomial {
   Matrix<Space> p, q, z, x;
   Number weight[count];
 
-  BE_INLINE Polynomial(Workshop<Space> shop)
-      : space(shop.space), power(shop), p(shop), q(shop), z(shop), x(shop) {
+  BE_INLINE Polynomial(Allocator<Space> allocator)
+      : space(allocator.space),
+        power(allocator),
+        p(allocator),
+        q(allocator),
+        z(allocator),
+        x(allocator) {
     // A scheme of low degree multiplies the powers that it never formed by zero.
-    for (int k = 2; k < count && shop.arena.memory; ++k) clear<Cell>(power[k], space.cells());
+    for (int k = 2; k < count && allocator.arena.memory; ++k) clear<Cell>(power[k], space.cells());
   }
 
   // A row of a scheme from power `first` up to power `last`. Real steps go into its coefficients;
@@ -75,7 +81,8 @@ struct Polynomial {
     BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
       Cell terms[count];
       read(terms, i);
-      p[i] = left.of(terms), q[i] = right.of(terms);
+      p[i] = left.of(terms);
+      q[i] = right.of(terms);
     }
   }
 
@@ -88,7 +95,9 @@ struct Polynomial {
       Cell terms[count];
       read(terms, i);
       const Cell inner = z[i];
-      p[i] = b.onto(inner, terms), q[i] = d.onto(inner, terms), x[i] = c.onto(g * inner, terms);
+      p[i] = b.onto(inner, terms);
+      q[i] = d.onto(inner, terms);
+      x[i] = c.onto(g * inner, terms);
     }
   }
 

@@ -1,4 +1,5 @@
-// x[k] = Ad[k] x[k-1] + Bd[k] u[k] + Gd[k] z[k], the twin of batched_expm/_operations/propagate.py.
+// x[k] = Ad[k] x[k-1] + Bd[k] u[k] + Gd[k] z[k], the counterpart of
+// batched_expm/_operations/propagate.py.
 //
 // A recurrence has no use for a space. Each driver has a loop of its own over one of these.
 #pragma once
@@ -50,7 +51,10 @@ struct Trajectory {
 
 template <class Space>
 struct Propagate : Operation {
-  static constexpr bool recurs = true;
+  struct Slots {
+    enum { Ad, x0, Bd, u, Gd, z, x };
+  };
+  static constexpr bool is_time_loop = true;
 };
 
 }  // namespace

@@ -1,4 +1,5 @@
-// Exact scalings that keep what is computed in range, the twin of batched_expm/_methods/scaling.py.
+// Exact scalings that keep what is computed in range, the counterpart of
+// batched_expm/_methods/scaling.py.
 #pragma once
 
 #include "algorithm/elementary.h"
@@ -6,11 +7,11 @@
 
 namespace {
 
-// An operand divided by 2^exponent; a spoiled page, which was not finite, has become zero.
+// An operand divided by 2^exponent; an invalid page, which was not finite, has become zero.
 template <class Lane>
 struct Normalised {
   Lane exponent;
-  MaskOf<Lane> spoiled;
+  MaskOf<Lane> invalid;
 
   static BE_INLINE Normalised from_binade(Lane top) {
     constexpr int limit = Format<Lane>::max_exponent;
@@ -23,8 +24,8 @@ struct Normalised {
 template <class Cell, class Lane>
 BE_INLINE Normalised<Lane> normalise(Cell* x, int cells, Lane top) {
   const auto found = Normalised<Lane>::from_binade(top);
-  if (Traits<Lane>::any(found.spoiled))
-    for (int i = 0; i < cells; ++i) x[i] = select(found.spoiled, Cell{}, x[i]);
+  if (Traits<Lane>::any(found.invalid))
+    for (int i = 0; i < cells; ++i) x[i] = select(found.invalid, Cell{}, x[i]);
   scale(x, cells, power_of_two(-found.exponent));
   return found;
 }
@@ -37,7 +38,8 @@ struct PowerOfTwo {
   BE_INLINE PowerOfTwo(Lane k) {
     constexpr int limit = Format<Lane>::max_exponent - 1;
     const Lane half = nearest(RealOf<Lane>(0.5) * clamp(k, 2 * limit));
-    first = power_of_two(half), second = power_of_two(clamp(k - half, limit));
+    first = power_of_two(half);
+    second = power_of_two(clamp(k - half, limit));
   }
 
   // x = 2^k factor x
@@ -48,19 +50,21 @@ struct PowerOfTwo {
 };
 
 // An operand B = matrix 2^exponent in which a result is linear; `top` is B's own exponent. A small
-// B is raised to about 1, and a large one lowered to the ceiling. A spoiled page has become zero.
+// B is raised to about 1, and a large one lowered to the ceiling. An invalid page has become zero.
 template <class Lane>
-struct Admitted {
+struct ScaledOperand {
   Lane exponent{}, top{};
-  MaskOf<Lane> spoiled{};
+  MaskOf<Lane> invalid{};
 
   template <class Space>
-  BE_BULKY void admit(const Space& space, typename Space::Cell* b, int cells, Lane ceiling) {
+  BE_BULKY void scale_operand(const Space& space, typename Space::Cell* b, int cells,
+                              Lane ceiling) {
     const auto found = Normalised<Lane>::from_binade(space.largest_binade(b, cells));
-    top = found.exponent, spoiled = found.spoiled;
+    top = found.exponent;
+    invalid = found.invalid;
     exponent = top - smaller(larger(top, Lane{}), ceiling);
-    if (space.any(spoiled))
-      for (int i = 0; i < cells; ++i) b[i] = select(spoiled, typename Space::Cell{}, b[i]);
+    if (space.any(invalid))
+      for (int i = 0; i < cells; ++i) b[i] = select(invalid, typename Space::Cell{}, b[i]);
     if (space.any(magnitude(exponent) > RealOf<Lane>(0))) scale(b, cells, power_of_two(-exponent));
   }
 };

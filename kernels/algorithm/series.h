@@ -1,4 +1,5 @@
-// What the integrals of the exponential share, the twin of batched_expm/_methods/integrals.py.
+// What the integrals of the exponential share, the counterpart of
+// batched_expm/_methods/integrals.py.
 #pragma once
 
 #include "algorithm/exponential.h"
@@ -47,7 +48,7 @@ struct Series {
 // result does. Where that is small it starts 2^s times larger, so it underflows only likewise.
 template <class Space, class Lane = typename Space::Lane>
 BE_BULKY Lane integrate(const Exponential<Space>& core, typename Space::Cell* y, int cells,
-                        const Admitted<Lane>& operand) {
+                        const ScaledOperand<Lane>& operand) {
   const auto large = operand.top + core.time_exponent > RealOf<Lane>(0);
   const Lane exponent =
       operand.exponent + core.time_exponent - select(large, core.squarings, Lane{});

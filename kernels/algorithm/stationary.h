@@ -1,4 +1,5 @@
-// P, the limit of Qd, the twin of batched_expm/_operations/stationary.py, which gives the reasons.
+// P, the limit of Qd, the counterpart of batched_expm/_operations/stationary.py, which gives the
+// reasons.
 #pragma once
 
 #include "algorithm/noise.h"
@@ -8,7 +9,10 @@ namespace {
 template <class Space>
 struct Stationary : Operation {
   BE_TYPES_OF(Space);
-  static constexpr int array_q = 1, largest_fixed = 0;
+  struct Slots {
+    enum { A, Q, P };
+  };
+  static constexpr int largest_fixed = 0;
 
   Exponential<Space>& core;
   Covariance<Space> qd;
@@ -19,14 +23,14 @@ struct Stationary : Operation {
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
     const Space& space = core.space;
-    core.begin(pages, Role::timeless);
-    qd.start(pages, array_q);
+    core.begin(pages, Role::without_time);
+    qd.start(pages, Slots::Q);
     core.start();
     find_doubts();
     // The scaled step is the first of as many doublings as it takes.
     const Lane first = core.squarings;
     const Lane factor = qd.factor;
-    Mask going = select(core.spoiled, Mask{}, Lane{} == Lane{}), settled{};
+    Mask going = select(core.invalid, Mask{}, Lane{} == Lane{}), settled{};
     for (Real done = 0; done < core.recipe.most_doublings && space.any(going); ++done) {
       qd.factor = select(first > done, factor, splat<Lane>(1));
       core.square_once(qd, done, going);
@@ -36,7 +40,8 @@ struct Stationary : Operation {
         const Lane own = smaller(Real(2) * real(space.get(doubts, i)),
                                  power_of_two(splat<Lane>(Format<Real>::max_exponent - 1)));
         space.set(doubts, i, core.number(own));
-        doubt += own * size, top = larger(top, size);
+        doubt += own * size;
+        top = larger(top, size);
       });
       // The step of a page that is scaled counts only once it has come back to its whole length.
       const Mask decayed =
@@ -45,8 +50,8 @@ struct Stationary : Operation {
       settled = settled | (going & decayed);
       going = select(decayed, Mask{}, Mask(going & (space.sum(doubt) <= Real(1))));
     }
-    core.spoiled = select(settled, core.spoiled, Lane{} == Lane{});
-    core.store(pages, 0, qd.result(), whole(space.order()));
+    core.invalid = select(settled, core.invalid, Lane{} == Lane{});
+    core.store(pages, Slots::P, qd.result(), all_columns(space.order()));
   }
 
   // In proportion to the rates r_i, where r_i^2 is the sum of |a_ij a_ji|.

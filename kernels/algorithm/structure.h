@@ -1,9 +1,9 @@
-// Pages whose single entries need more than a small error in norm. The twin of
+// Pages whose single entries need more than a small error in norm. The counterpart of
 // batched_expm/_methods/structure.py, which gives the reasons.
 #pragma once
 
 #include "algorithm/elementary.h"
-#include "algorithm/recipe.h"
+#include "contract/recipe.h"
 #include "spaces/space.h"
 
 namespace {
@@ -22,10 +22,12 @@ struct Structure {
   BE_INLINE void find(const Space& space, const Cell* a, Lane top, bool timed,
                       const Recipe<Real>& recipe) {
     any_triangular = any_one_sign = false;
-    triangular = Mask{}, one_sign = Mask{};
+    triangular = Mask{};
+    one_sign = Mask{};
     if (!space.may_have_structure(a)) return;
     const Sides<Lane> sides = space.sides(a);
-    no_upper = sides.upper.is_zero(), no_lower = sides.lower.is_zero();
+    no_upper = sides.upper.is_zero();
+    no_lower = sides.lower.is_zero();
     triangular = no_upper | no_lower;
     any_triangular = space.any(triangular);
 

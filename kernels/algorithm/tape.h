@@ -25,7 +25,9 @@ struct Tape {
   // The state is at level 0.
   template <class State>
   BE_INLINE void begin(State& state) {
-    top = 0, level[0] = 0, save(state);
+    top = 0;
+    level[0] = 0;
+    save(state);
   }
 
   // Brings the state to a level. Each call must ask for a lower one than the last.
@@ -33,19 +35,28 @@ struct Tape {
   BE_BULKY void seek(State& state, int target) {
     while (level[top] > target) --top;
     const Cell* from = memory + top * slot_cells;
-    state.visit([&](Cell* x, int cells) BE_LAMBDA { copy(x, from, cells), from += cells; });
+    state.visit([&](Cell* x, int cells) BE_LAMBDA {
+      copy(x, from, cells);
+      from += cells;
+    });
     for (int at = level[top], stop = at; at < target;) {
       const int gap = target - at, free = capacity - 1 - top;
       if (at == stop) stop += gap <= free + 1 ? 1 : (2 * gap + free + 1) / (free + 2);
       state.advance(at++);
-      if (at == stop && at < target && free > 0) level[++top] = at, save(state);
+      if (at == stop && at < target && free > 0) {
+        level[++top] = at;
+        save(state);
+      }
     }
   }
 
   template <class State>
   BE_INLINE void save(State& state) {
     Cell* to = memory + top * slot_cells;
-    state.visit([&](Cell* x, int cells) BE_LAMBDA { copy(to, x, cells), to += cells; });
+    state.visit([&](Cell* x, int cells) BE_LAMBDA {
+      copy(to, x, cells);
+      to += cells;
+    });
   }
 };
 

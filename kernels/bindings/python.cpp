@@ -2,11 +2,10 @@
 // has checked the shapes and dtypes, and has made the results.
 #include <Python.h>
 
-#define BE_NAMES_ONLY
-#include "algorithm/operations.h"
 #include "bindings/xla.h"
 #include "cpu/launch.h"
 #include "cpu/pool.h"
+#include "digest.h"
 
 namespace {
 
@@ -20,13 +19,13 @@ class Arrays {
   }
 
   // False after an exception, or for an array that cannot be read where it lies.
-  bool take(PyObject* x, int slot, const Settings& settings) {
+  bool take(PyObject* x, int slot, const PreparedCall& call) {
     Stack& stack = stacks[slot];
-    if (!(PyTuple_Check(x) ? describe(x, stack, settings.number_bytes()) : borrow(x, stack)))
+    if (!(PyTuple_Check(x) ? describe(x, stack, call.number_bytes()) : borrow(x, stack)))
       return false;
     auto misalignment = reinterpret_cast<std::uintptr_t>(stack.data);
     for (int axis = 0; axis < stack.rank; ++axis) misalignment |= stack.stride[axis];
-    return stack.data && misalignment % settings.real_bytes() == 0;
+    return stack.data && misalignment % call.real_bytes() == 0;
   }
 
  private:
@@ -34,7 +33,8 @@ class Arrays {
     Py_buffer& buffer = buffers_[held_];
     if (PyObject_GetBuffer(x, &buffer, PyBUF_STRIDES)) return false;
     ++held_;
-    stack.data = static_cast<char*>(buffer.buf), stack.rank = buffer.ndim;
+    stack.data = static_cast<char*>(buffer.buf);
+    stack.rank = buffer.ndim;
     std::copy_n(buffer.shape, stack.rank, stack.shape);
     std::copy_n(buffer.strides, stack.rank, stack.stride);
     return true;
@@ -64,19 +64,19 @@ PyObject* refuse(const char* why) {
 PyObject* run(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   char* bytes;
   Py_ssize_t length;
-  if (count < 3 || count > 3 + array_slots) return refuse(stale_kernel);
+  if (count < 3 || count > 3 + array_slots) return refuse(malformed_call);
   if (PyBytes_AsStringAndSize(arguments[0], &bytes, &length)) return nullptr;
   const Machine machine{PyLong_AsLong(arguments[1]), PyLong_AsLong(arguments[2])};
   PyObject* given[array_slots];
   const auto is_there = [](PyObject* x) { return x != Py_None; };
   count = std::copy_if(arguments + 3, arguments + count, given, is_there) - given;
-  Settings settings;
-  if (const char* fault = settings.read(bytes, length, machine, count)) return refuse(fault);
+  PreparedCall call;
+  if (const char* fault = call.read(bytes, length, machine, count)) return refuse(fault);
   Arrays arrays;
   for (int slot = 0, next = 0; slot < array_slots; ++slot)
-    if (settings.has(slot) && !arrays.take(given[next++], slot, settings))
+    if (call.has(slot) && !arrays.take(given[next++], slot, call))
       return PyErr_Occurred() ? nullptr : PyBool_FromLong(false);
-  Launch launch(settings, machine, arrays.stacks);
+  Launch launch(call, machine, arrays.stacks);
   int threads = launch.useful_threads();
   // Still under the GIL, since this reads the environment.
   if (threads > 1) threads = std::min(threads, available_threads());
@@ -93,22 +93,13 @@ PyObject* run(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   return done ? PyBool_FromLong(true) : PyErr_NoMemory();
 }
 
-template <class Name>
-PyObject* list_names(Name name) {
+PyObject* list_builds(PyObject*, PyObject*) {
   long count = 0;
-  while (name(count)) ++count;
+  while (build_name(count)) ++count;
   PyObject* names = PyTuple_New(count);
   for (long i = 0; names && i < count; ++i)
-    PyTuple_SetItem(names, i, PyUnicode_FromString(name(i)));
+    PyTuple_SetItem(names, i, PyUnicode_FromString(build_name(i)));
   return names;
-}
-
-PyObject* list_builds(PyObject*, PyObject*) { return list_names(build_name); }
-
-PyObject* list_operations(PyObject*, PyObject*) {
-#define BE_NAME(name, Class) #name,
-  static const char* const names[] = {BE_OPERATIONS(BE_NAME) nullptr};
-  return list_names([](long i) { return names[i]; });
 }
 
 PyObject* count_threads(PyObject*, PyObject*) { return PyLong_FromLong(available_threads()); }
@@ -133,7 +124,7 @@ PyMethodDef functions[] = {
     {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run)), METH_FASTCALL,
      nullptr},
     {"builds", list_builds, METH_NOARGS, nullptr},
-    {"operations", list_operations, METH_NOARGS, nullptr},
+
     {"threads", count_threads, METH_NOARGS, nullptr},
     {"xla_handler", wrap_handler<xla::handle_cpu>, METH_NOARGS, nullptr},
     {"xla_cuda_handler", wrap_handler<xla::handle_cuda>, METH_NOARGS, nullptr},
@@ -141,8 +132,12 @@ PyMethodDef functions[] = {
     {},
 };
 
+int add_digest(PyObject* module) { return PyModule_AddStringConstant(module, "digest", BE_DIGEST); }
+
+PyModuleDef_Slot slots[] = {{Py_mod_exec, reinterpret_cast<void*>(add_digest)}, {}};
+
 PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "_batched_expm_cpu", nullptr, 0, functions, {}, {}, {}, {}};
+    PyModuleDef_HEAD_INIT, "_batched_expm_cpu", nullptr, 0, functions, slots, {}, {}, {}};
 
 }  // namespace
 

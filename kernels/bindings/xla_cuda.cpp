@@ -8,17 +8,11 @@
 #include <string>
 
 #include "bindings/xla.h"
-#include "cuda/arguments.h"
+#include "contract/cuda.h"
+#include "cpu/launch.h"
 
 namespace xla {
 namespace {
-
-// As `_cuda_call` in batched_expm/_backends/jax/foreign.py lays it out. The kernel's argument
-// follows, complete but for the addresses.
-struct Settings {
-  std::int64_t key, threads, pages_per_block;
-  std::int64_t is_shard;  // whether the arrays share one batch, whose size only the buffers tell
-};
 
 struct Driver {
   int (*push)(void* context);
@@ -32,8 +26,9 @@ struct Driver {
       void* found = library ? dlsym(library, name) : nullptr;
       std::memcpy(&function, &found, sizeof found);
     };
-    find(push, "cuCtxPushCurrent_v2"), find(pop, "cuCtxPopCurrent_v2"),
-        find(launch, "cuLaunchKernel");
+    find(push, "cuCtxPushCurrent_v2");
+    find(pop, "cuCtxPopCurrent_v2");
+    find(launch, "cuLaunchKernel");
   }
 };
 
@@ -58,14 +53,11 @@ void add_kernel(std::int64_t key, int device, Kernel kernel) {
 void* handle_cuda(Frame* frame) {
   if (frame->describe(command_buffer_compatible)) return nullptr;
   const Text& text = *frame->attributes.texts[0];
-  Settings settings;
-  struct {
-    DeviceArrays arrays;
-    Recipe<double> room;
-  } argument;
+  XlaLaunch settings;
+  Arguments<double> argument;  // which has room for a recipe in either precision
   const std::size_t length = text.length - sizeof settings;
   if (text.length < sizeof settings + sizeof argument.arrays || length > sizeof argument)
-    return frame->fail(invalid_argument, stale_kernel);
+    return frame->fail(invalid_argument, malformed_call);
   std::memcpy(&settings, text.start, sizeof settings);
   std::memcpy(&argument, text.start + sizeof settings, length);
 

@@ -14,16 +14,8 @@
 
 namespace {
 
-// Rough times in nanoseconds: what repays a thread, and what a run should take.
-constexpr double thread_time = 10e3, run_time = 25e3;
+constexpr double thread_nanoseconds = 10e3;  // of work, that repay waking a thread
 constexpr int widest_vector = 16;
-
-// The more operands a task has, the more products it takes.
-double page_time(const Job& job, int number_bytes, bool complex) {
-  const double n = job.n, products = job.rows[array_t + 3] ? 8 : job.rows[array_t + 1] ? 2.5 : 1;
-  if (job.steps) return double(job.steps) * (4 + n * n * number_bytes / 64);
-  return products * number_bytes * (complex ? 2 : 1) * (0.2 + n * n * (0.35 + n / 36));
-}
 
 // Frameworks switch subnormals off on their threads, and results must not depend on the thread.
 class DefaultArithmetic {
@@ -37,7 +29,10 @@ class DefaultArithmetic {
   std::fenv_t saved_;
 
  public:
-  DefaultArithmetic() { std::fegetenv(&saved_), std::fesetenv(FE_DFL_ENV); }
+  DefaultArithmetic() {
+    std::fegetenv(&saved_);
+    std::fesetenv(FE_DFL_ENV);
+  }
   ~DefaultArithmetic() { std::fesetenv(&saved_); }
 #endif
 };
@@ -51,7 +46,11 @@ struct Scratch {
   void* memory = nullptr;
   std::size_t bytes = 0;
 
-  void release() { std::free(memory), memory = nullptr, bytes = 0; }
+  void release() {
+    std::free(memory);
+    memory = nullptr;
+    bytes = 0;
+  }
   ~Scratch() { release(); }
 };
 
@@ -73,19 +72,19 @@ void* scratch_memory(std::size_t bytes) {
 void RunQueue::add_axis(const Axis& axis) {
   if (axis.length == 1) return;
   bool merges = axes_ > 0;
-  for (int i = 0; i < array_slots && merges; ++i)
+  for (int i = 0; i < slots_ && merges; ++i)
     merges = outer_[axes_ - 1].stride[i] == axis.stride[i] * axis.length;
   const std::ptrdiff_t lines = merges ? outer_[--axes_].length : 1;
   outer_[axes_] = axis;
   outer_[axes_++].length *= lines;
 }
 
-double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
+double RunQueue::schedule(Job& job, double page_nanoseconds) {
   if (axes_ > 0 && !folded_) {
     // Long enough to fill vectors, then with one A throughout, then the innermost.
     const auto merit = [](const Axis& axis) {
       return axis.length < 2 * widest_vector ? axis.length
-                                             : 2 * widest_vector + (axis.stride[array_a] == 0);
+                                             : 2 * widest_vector + (axis.stride[slot_a] == 0);
     };
     Axis* best = outer_;
     for (Axis* axis = outer_; axis < outer_ + axes_; ++axis)
@@ -93,19 +92,18 @@ double RunQueue::schedule(Job& job, int number_bytes, bool complex) {
     inner_ = *best;
     std::copy(best + 1, outer_ + axes_--, best);
   }
-  for (int i = 0; i < array_slots; ++i)
-    job.strides[i].page = folded_ >> i & 1 ? 0 : inner_.stride[i];
-  job.queue = this, job.folded = folded_;
+  for (int i = 0; i < slots_; ++i) job.strides[i].page = folded_ >> i & 1 ? 0 : inner_.stride[i];
+  job.queue = this;
+  job.folded = folded_;
 
-  const double each = page_time(job, number_bytes, complex);
-  const int group = job.n <= widest_vector && !job.steps ? widest_vector : 1;
-  if (!folded_)
-    run_length_ = std::clamp(int(run_time / each / group), 1, longest_run / group) * group;
   runs_ = runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;
-  run_operations_ = each * double(run_length_);  // at about one a nanosecond
-  double time = each * double(inner_.length);
-  for (int i = 0; i < axes_; ++i) runs_ *= outer_[i].length, time *= double(outer_[i].length);
-  return std::min(time / thread_time, double(runs_));
+  run_operations_ = page_nanoseconds * double(run_length_);  // at about one a nanosecond
+  double time = page_nanoseconds * double(inner_.length);
+  for (int i = 0; i < axes_; ++i) {
+    runs_ *= outer_[i].length;
+    time *= double(outer_[i].length);
+  }
+  return std::min(time / thread_nanoseconds, double(runs_));
 }
 
 bool RunQueue::next(Run& run) {
@@ -115,11 +113,11 @@ bool RunQueue::next(Run& run) {
   run.early = runs_ - index > 4 * (threads_ - 1);
   const std::ptrdiff_t start = index % runs_per_line_ * run_length_;
   run.pages = int(std::min(run_length_, inner_.length - start));
-  for (int i = 0; i < array_slots; ++i)
+  for (int i = 0; i < slots_; ++i)
     run.first[i] = origin[i] + (folded_ >> i & 1 ? start / run_length_ : start) * inner_.stride[i];
   index /= runs_per_line_;
   for (int axis = axes_ - 1; axis >= 0; index /= outer_[axis--].length)
-    for (int i = 0; i < array_slots; ++i)
+    for (int i = 0; i < slots_; ++i)
       run.first[i] += index % outer_[axis].length * outer_[axis].stride[i];
   return true;
 }

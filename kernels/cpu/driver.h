@@ -17,21 +17,26 @@ class RunQueue {
 
   char* origin[array_slots] = {};
 
+  RunQueue(int slots, std::ptrdiff_t run_pages) : slots_(slots), run_length_(run_pages) {}
+
   // Outermost first, and none empty.
   void add_axis(const Axis& axis);
-  // Runs lie along this axis and have so many pages, and the arrays marked have one page for each.
-  void fold(const Axis& axis, std::ptrdiff_t pages, unsigned arrays) {
-    inner_ = axis, run_length_ = pages, folded_ = arrays;
+  // Runs lie along this axis, and the slots marked have one page for each.
+  void fold(const Axis& axis, unsigned slots) {
+    inner_ = axis;
+    folded_ = slots;
   }
   // Picks the axis that runs lie along, completes the job, and returns the threads worth using.
-  double schedule(Job& job, int number_bytes, bool complex);
+  double schedule(Job& job, double page_nanoseconds);
   void share_among(int threads) { threads_ = threads; }
   bool next(Run& run);
 
  private:
+  const int slots_;
+  const std::ptrdiff_t run_length_;
   Axis outer_[max_axes], inner_{1, {}};
   int axes_ = 0, threads_ = 1;
-  std::ptrdiff_t run_length_ = 1, runs_per_line_ = 1, runs_ = 1;
+  std::ptrdiff_t runs_per_line_ = 1, runs_ = 1;
   unsigned folded_ = 0;
   double run_operations_ = 0;
   std::atomic<std::ptrdiff_t> taken_{0};

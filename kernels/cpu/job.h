@@ -3,7 +3,7 @@
 
 #include <cstddef>
 
-#include "algorithm/recipe.h"
+#include "contract/slots.h"
 
 // Byte strides along a run of pages, and inside a page.
 struct Strides {
@@ -16,13 +16,14 @@ struct Run {
   int pages;
   bool early;  // so many runs follow that taking the next ahead of time leaves no thread idle
 };
-constexpr int longest_run = 1024;
+constexpr int longest_run = 1024;  // that can be sorted
 
 class RunQueue;
 
 struct Job {
-  int operation, n;      // the first is a place in BE_OPERATIONS
-  std::ptrdiff_t steps;  // of a recurrence, and else 0
+  int n;
+  int operands, slots;   // how many slots are the operands', and how many there are in all
+  std::ptrdiff_t steps;  // of a time loop
   const void* recipe;
   Strides strides[array_slots];
   std::ptrdiff_t rows[array_slots], columns[array_slots];

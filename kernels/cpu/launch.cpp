@@ -4,49 +4,66 @@
 #include <cstring>
 #include <iterator>
 
-#define BE_DECLARE(name)                                                                    \
-  bool name##_float_1(const Job&), name##_double_1(const Job&), name##_float_2(const Job&), \
-      name##_double_2(const Job&);
-#define BE_BUILD(name, runs)                                                 \
-  {                                                                          \
-    #name, runs, {                                                           \
-      {name##_float_1, name##_double_1}, { name##_float_2, name##_double_2 } \
-    }                                                                        \
-  }
+#include "contract/operations.h"
 
-BE_DECLARE(baseline)
-BE_DECLARE(avx2)
-BE_DECLARE(avx512)
+// cpu/workers/ defines one for each operation, build and dtype. It is null for a dtype that an
+// operation does not take.
+#define BE_WORKERS_OF(name, build)                                               \
+  name##_##build##_float_1, name##_##build##_double_1, name##_##build##_float_2, \
+      name##_##build##_double_2
+#define BE_DECLARE(name)                                                        \
+  extern const Worker BE_WORKERS_OF(name, baseline), BE_WORKERS_OF(name, avx2), \
+      BE_WORKERS_OF(name, avx512);
+BE_OPERATIONS(BE_DECLARE)
 
 namespace {
+
+#define BE_COUNT(name) +1
+constexpr int operations = BE_OPERATIONS(BE_COUNT);
 
 struct Build {
   const char* name;
   bool runs_here;
-  Worker workers[2][2];  // by [complex][double]
+  Worker workers[operations][4];  // the second index is 2 is_complex + is_double
 };
 
-// The first BE_BUILDS of these have been compiled.
-#if BE_BUILDS > 1
-const bool has_avx2 =
-    (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
+#if defined(BE_HAS_avx2) || defined(BE_HAS_avx512)
+bool has_avx2() {
+  __builtin_cpu_init();
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+}
+
+[[maybe_unused]] bool has_avx512() {
 #ifdef BE_CHECKED
-// The 64-byte vectors are emulated, so that any machine can test their logic.
-const bool has_avx512 = has_avx2;
+  return has_avx2();  // the 64-byte vectors are emulated, so that any machine can test their logic
 #else
-const bool has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f") &&
-                        __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+  return has_avx2() && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+         __builtin_cpu_supports("avx512vl");
 #endif
+}
 #endif
+
+#define BE_BASELINE(name) {BE_WORKERS_OF(name, baseline)},
+#define BE_AVX2(name) {BE_WORKERS_OF(name, avx2)},
+#define BE_AVX512(name) {BE_WORKERS_OF(name, avx512)},
+
+// Those that have been compiled, narrowest first.
 const Build builds[] = {
-    BE_BUILD(baseline, true),
-#if BE_BUILDS > 1
-    BE_BUILD(avx2, has_avx2),
+#ifdef BE_HAS_baseline
+    {"baseline", true, {BE_OPERATIONS(BE_BASELINE)}},
 #endif
-#if BE_BUILDS > 2
-    BE_BUILD(avx512, has_avx512),
+#ifdef BE_HAS_avx2
+    {"avx2", has_avx2(), {BE_OPERATIONS(BE_AVX2)}},
+#endif
+#ifdef BE_HAS_avx512
+    {"avx512", has_avx512(), {BE_OPERATIONS(BE_AVX512)}},
 #endif
 };
+
+Worker worker_for(const Settings& settings, Machine machine) {
+  const int dtype = 2 * bool(settings.is_complex) + bool(settings.is_double);
+  return builds[machine.build].workers[settings.operation][dtype];
+}
 
 }  // namespace
 
@@ -55,40 +72,45 @@ const char* build_name(long index) {
   return runs ? builds[index].name : nullptr;
 }
 
-const char* Settings::read(const char* bytes, std::size_t length, Machine machine,
-                           std::ptrdiff_t arrays) {
-  constexpr std::size_t header = offsetof(Settings, recipe);
-  std::memcpy(this, bytes, std::min(length, sizeof *this));
-  if (length < header || length != header + (wide ? sizeof recipe.wide : sizeof recipe.narrow) ||
-      __builtin_popcountll(present) != arrays)
-    return stale_kernel;
-  return build_name(machine.build) ? nullptr
-                                   : "this processor does not run that build of the kernel";
+const char* PreparedCall::read(const char* bytes, std::size_t length, Machine machine,
+                               std::ptrdiff_t arrays) {
+  if (length < sizeof(Settings)) return malformed_call;
+  std::memcpy(static_cast<Settings*>(this), bytes, sizeof(Settings));
+  const std::size_t recipe_bytes = is_double ? sizeof recipe.in_double : sizeof recipe.in_single;
+  if (length != sizeof(Settings) + recipe_bytes || __builtin_popcountll(filled) != arrays ||
+      operation < 0 || operation >= operations || slots > array_slots)
+    return malformed_call;
+  std::memcpy(&recipe, bytes + sizeof(Settings), recipe_bytes);
+  if (!build_name(machine.build)) return "this processor does not run that build of the kernel";
+  return worker_for(*this, machine) ? nullptr : "the kernel does not take this dtype";
 }
 
-Launch::Launch(const Settings& settings, Machine machine, const Stack (&stacks)[array_slots])
-    : worker_(builds[machine.build].workers[settings.complex != 0][settings.wide != 0]) {
-  job_.operation = int(settings.operation), job_.n = int(settings.n), job_.steps = settings.steps;
-
-  job_.recipe = &settings.recipe;
+Launch::Launch(const PreparedCall& call, Machine machine, const Stack (&stacks)[array_slots])
+    : worker_(worker_for(call, machine)), queue_(int(call.slots), call.run_pages) {
+  job_.n = int(call.n);
+  job_.operands = int(call.operands);
+  job_.slots = int(call.slots);
+  job_.steps = call.steps;
+  job_.recipe = &call.recipe;
   int rank = 0;
-  for (int i = 0; i < array_slots; ++i)
+  for (int i = 0; i < job_.slots; ++i)
     if (const Stack& x = stacks[i]; x.rank) {
       queue_.origin[i] = x.data;
       job_.strides[i] = {0, x.stride[x.rank - 2], x.stride[x.rank - 1]};
-      job_.rows[i] = x.rows(), job_.columns[i] = x.columns();
+      job_.rows[i] = x.rows();
+      job_.columns[i] = x.columns();
       rank = std::max(rank, x.rank);
     }
   for (int back = rank; back > 2; --back) {
     Axis axis{1, {}};
-    for (int i = 0; i < array_slots; ++i)
-      if (const int own = stacks[i].rank - back; own >= 0 && stacks[i].shape[own] != 1)
-        axis.length = std::max(axis.length, stacks[i].shape[own]),
+    for (int i = 0; i < job_.slots; ++i)
+      if (const int own = stacks[i].rank - back; own >= 0 && stacks[i].shape[own] != 1) {
+        axis.length = std::max(axis.length, stacks[i].shape[own]);
         axis.stride[i] = stacks[i].stride[own];
-    if (back == settings.fold_axis)
-      queue_.fold(axis, settings.fold_pages, unsigned(settings.folded));
+      }
+    if (back == call.fold_axis) queue_.fold(axis, unsigned(call.folded));
     else queue_.add_axis(axis);
   }
-  const double worthwhile = queue_.schedule(job_, settings.number_bytes(), settings.complex);
+  const double worthwhile = queue_.schedule(job_, 1e-3 * double(call.page_picoseconds));
   threads_ = int(std::clamp(worthwhile, 1., double(machine.thread_limit)));
 }

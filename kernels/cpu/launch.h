@@ -4,31 +4,26 @@
 #include <algorithm>
 #include <cstdint>
 
+#include "contract/cpu.h"
+#include "contract/recipe.h"
 #include "cpu/driver.h"
 
-// Which build of the kernel runs, and on how many threads at most.
-struct Machine {
-  std::int64_t build, thread_limit;
-};
+constexpr char malformed_call[] =
+    "the call was not prepared for this kernel; reinstall the package";
 
-// A task for one dtype and order, as `prepare` in batched_expm/_engines/cpu.py lays it out.
-struct Settings {
-  std::int64_t operation, complex, wide, n;
-  std::int64_t steps;    // of a recurrence, and else 0
-  std::int64_t present;  // a bit for each slot that holds an array
-  // The folded results take sums of so many pages, along the axis that is so far from the end.
-  std::int64_t fold_axis, fold_pages, folded;
+// A task as Python has prepared it.
+struct PreparedCall : Settings {
   union {
-    Recipe<float> narrow;
-    Recipe<double> wide;
+    Recipe<float> in_single;
+    Recipe<double> in_double;
   } recipe;
 
   // Null, or why the bytes do not fit this kernel, the machine or the number of arrays.
   const char* read(const char* bytes, std::size_t length, Machine machine, std::ptrdiff_t arrays);
 
-  bool has(int slot) const { return present >> slot & 1; }
-  int real_bytes() const { return wide ? 8 : 4; }
-  int number_bytes() const { return real_bytes() * (complex ? 2 : 1); }
+  bool has(int slot) const { return filled >> slot & 1; }
+  int real_bytes() const { return is_double ? 8 : 4; }
+  int number_bytes() const { return real_bytes() * (is_complex ? 2 : 1); }
 };
 
 // An array of pages, with strides in bytes. One that the task does not have has rank 0.
@@ -50,7 +45,7 @@ struct Stack {
 class Launch {
  public:
   // The operands must broadcast, none may be empty, and the results must be dense.
-  Launch(const Settings& settings, Machine machine, const Stack (&stacks)[array_slots]);
+  Launch(const PreparedCall& call, Machine machine, const Stack (&stacks)[array_slots]);
   // How many threads the work repays and the settings allow.
   int useful_threads() const { return threads_; }
   // False if memory ran out.

@@ -21,7 +21,8 @@ struct Order {
 
   BE_INLINE void keep(int pages) {
     for (int i = kept; i < pages; ++i) index[i] = i;
-    pad(pages), kept = pages;
+    pad(pages);
+    kept = pages;
   }
 
   // The sum of the squares of `count` reals, but for a remainder that fills no vector.
@@ -55,7 +56,7 @@ struct Order {
   template <int N>
   BE_OUTLINED bool sort(const Job& job, const Run& run) {
     const int n = N ? N : job.n;
-    const Strides &a = job.strides[array_a], &t = job.strides[array_t];
+    const Strides &a = job.strides[slot_a], &t = job.strides[slot_t];
     const bool dense = is_contiguous<Real, parts>(a, n, n) ||
                        is_contiguous<Real, parts>({0, a.column, a.row}, n, n);
     if (run.pages < 3 * group || !dense) return false;
@@ -69,16 +70,16 @@ struct Order {
       int done = 0;
       for (; N > 1 && n * n * parts < lanes && done + lanes <= run.pages; done += lanes)
         store_unaligned(size + done,
-                        energies(run.first[array_a] + done * a.page, a.page, n * n * parts));
+                        energies(run.first[slot_a] + done * a.page, a.page, n * n * parts));
       each(
-          run.first[array_a], a.page,
+          run.first[slot_a], a.page,
           [&](Real& x, const char* page) BE_LAMBDA { x = energy(page, n * n * parts); }, done);
     } else {
-      const Real shared = energy(run.first[array_a], n * n * parts);
+      const Real shared = energy(run.first[slot_a], n * n * parts);
       each(nullptr, 0, [&](Real& x, const char*) BE_LAMBDA { x = shared; });
     }
-    if (job.rows[array_t] == 1)
-      each(run.first[array_t], t.page, [](Real& x, const char* page) { x *= energy(page, parts); });
+    if (job.rows[slot_t] == 1)
+      each(run.first[slot_t], t.page, [](Real& x, const char* page) { x *= energy(page, parts); });
     // Pages without squarings are most, and need no counting.
     struct {
       short page, size;
@@ -87,14 +88,17 @@ struct Order {
     for (int i = 0; i < run.pages; ++i) {
       const int exponent = int(bit_cast<BitsOf<Real>>(size[i]) >> Format<Real>::fraction_bits) -
                            Format<Real>::max_exponent;
-      index[small] = i, large[others] = {short(i), short(smaller(exponent, classes - 1))};
-      small += exponent < 0, others += exponent >= 0;
+      index[small] = i;
+      large[others] = {short(i), short(smaller(exponent, classes - 1))};
+      small += exponent < 0;
+      others += exponent >= 0;
     }
     start[0] = small;
     for (int i = 0; i < others; ++i) ++start[large[i].size + 1];
     for (int c = 1; c < classes; ++c) start[c] += start[c - 1];
     for (int i = 0; i < others; ++i) index[start[large[i].size]++] = large[i].page;
-    pad(run.pages), kept = 0;
+    pad(run.pages);
+    kept = 0;
     return true;
   }
 };

@@ -64,7 +64,8 @@ class Pool {
       spin_until([&] { return seats_ > 0; });
       std::unique_lock<std::mutex> lock(mutex_);
       invited_.wait(lock, [&] { return seats_ > 0; });
-      --seats_, ++working_;
+      --seats_;
+      ++working_;
       lock.unlock();
       (*task_)();
       lock.lock();

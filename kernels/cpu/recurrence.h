@@ -38,8 +38,7 @@ class Recurrence {
                   job.columns[array]};
         });
         Cell* const gains[] = {columns + n * height, columns + (n + first) * height};
-        follow(trajectory, reinterpret_cast<Number*>(start(array_result)), job.rows[array_result],
-               n, columns, gains);
+        follow(trajectory, reinterpret_cast<Number*>(start(6)), job.rows[6], n, columns, gains);
       }
     return true;
   }
@@ -47,7 +46,8 @@ class Recurrence {
  private:
   static BE_INLINE void put(V& x, int lane, Real value) { x[lane] = value; }
   static BE_INLINE void put(Complex<V>& z, int lane, Complex<Real> value) {
-    z.re[lane] = value.re, z.im[lane] = value.im;
+    z.re[lane] = value.re;
+    z.im[lane] = value.im;
   }
   static BE_INLINE Real get(const V& x, int lane) { return x[lane]; }
   static BE_INLINE Complex<Real> get(const Complex<V>& z, int lane) {
@@ -79,8 +79,10 @@ class Recurrence {
   static BE_INLINE Cell add_product(Cell total, const Cell* columns, long width, Entry entry) {
     Cell other{};
     long j = 0;
-    BE_UNROLL for (; j + 1 < width; j += 2) accumulate(total, entry(j), columns[j]),
-        accumulate(other, entry(j + 1), columns[j + 1]);
+    BE_UNROLL for (; j + 1 < width; j += 2) {
+      accumulate(total, entry(j), columns[j]);
+      accumulate(other, entry(j + 1), columns[j + 1]);
+    }
     if (j < width) accumulate(total, entry(j), columns[j]);
     return width > 1 ? total + other : total;
   }
@@ -124,7 +126,7 @@ class Recurrence {
       }
       if (step % 1024 == 1023) spend(1024.0 * n * n);
     }
-    spoil_the_rest(states, steps * n, n);
+    set_the_rest_nan(states, steps * n, n);
   }
 
   static BE_OUTLINED void pack_gain(Cell* columns, Sequence<Number> matrix, long step, int n,
@@ -133,7 +135,7 @@ class Recurrence {
   }
 
   // A state that is not finite leaves none after it that is, so the last one tells.
-  static BE_OUTLINED void spoil_the_rest(Number* states, long count, int n) {
+  static BE_OUTLINED void set_the_rest_nan(Number* states, long count, int n) {
     const auto is_bad = [](Number x) { return !(binade(x) < Real(__builtin_inf())); };
     if (std::none_of(states + count - n, states + count, is_bad)) return;
     const long first = (std::find_if(states, states + count, is_bad) - states) / n * n;
@@ -144,7 +146,7 @@ class Recurrence {
 
 template <class Real, int parts>
 bool work_on_recurrence(const Job& job) {
-  for (int array = 0; array < operand_slots; ++array)
+  for (int array = 0; array < job.operands; ++array)
     if (job.columns[array] > 1 && job.strides[array].column != sizeof(Real) * parts)
       return Recurrence<Real, parts, 0>::work(job);
   if (job.n == 1) return Recurrence<Real, parts, 1>::work(job);

@@ -3,7 +3,7 @@
 
 #include "cpu/job.h"
 #include "spaces/page_space.h"
-#include "spaces/twin.h"
+#include "spaces/vector_pair.h"
 
 namespace {
 
@@ -46,13 +46,13 @@ struct Group {
   const int* index;
   int start;  // among the run's pages
   bool consecutive;
-  unsigned fresh_arrays;  // a bit for each
+  unsigned changed_arrays;  // a bit for each
 
-  BE_INLINE bool present(int array) const { return job.rows[array]; }
+  BE_INLINE bool has(int array) const { return job.rows[array]; }
   BE_INLINE bool is_folded(int array) const { return job.folded >> array & 1; }
-  BE_INLINE bool fresh(int array) const { return fresh_arrays >> array & 1; }
+  BE_INLINE bool changed(int array) const { return changed_arrays >> array & 1; }
   BE_INLINE std::ptrdiff_t columns(int array) const { return job.columns[array]; }
-  BE_INLINE bool is_whole(int array, Window window) const {
+  BE_INLINE bool is_entire(int array, Window window) const {
     return window.width == columns(array) && window.count == window.width;
   }
   BE_INLINE char* page(int array, int lane = 0) const {
@@ -100,8 +100,8 @@ struct LanePages : Group<Space> {
   BE_INLINE void load(int array, Cell* cells, Window window, int rows) const {
     const Strides& strides = this->job.strides[array];
     const int columns = window.width, reals = rows * columns * parts;
-    const bool is_whole = this->is_whole(array, window);
-    if (is_whole && is_dense_scalar(array, reals)) {
+    const bool is_entire = this->is_entire(array, window);
+    if (is_entire && is_dense_scalar(array, reals)) {
       BE_UNROLL for (int vector = 0; vector < vectors; ++vector) reinterpret_cast<Part*>(
           cells)[vector] = load_cell<V, parts>(this->page(array) + vector * sizeof(Part));
       return;
@@ -109,13 +109,14 @@ struct LanePages : Group<Space> {
     BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
       V* x = reinterpret_cast<V*>(cells) + vector;
       const Pointers from = pointers(array, vector);
-      if (is_whole && reals >= Block::depth && is_contiguous<Real, parts>(strides, rows, columns)) {
+      if (is_entire && reals >= Block::depth &&
+          is_contiguous<Real, parts>(strides, rows, columns)) {
         for (int next = 0; next < reals; next += Block::depth) {
           const int entry = smaller(next, reals - Block::depth);  // the last block overlaps
           const Block block = Block::gather(from.at(entry));
           for (int k = 0; k < Block::depth; ++k) x[(entry + k) * vectors] = block.column[k];
         }
-      } else if (is_whole && reals == 1) {
+      } else if (is_entire && reals == 1) {
         x[0] = gather(from, 0);
       } else {
         load_strided(x, from, strides, rows, window);
@@ -149,16 +150,16 @@ struct LanePages : Group<Space> {
       return load(array, cells, window, n);
     // A narrow array comes in whole, which is faster, and is then spread out.
     const int count = window.count;
-    load(array, cells, whole(count), n);
+    load(array, cells, all_columns(count), n);
     for (int i = n; i-- > 0;)
       for (int j = window.width; j-- > 0;)
         cells[i * window.width + j] = j < count ? cells[i * count + j] : Cell{};
   }
 
-  BE_INLINE void store_number(int array, Cell x) const { store(array, &x, whole(1), 1); }
+  BE_INLINE void store_number(int array, Cell x) const { store(array, &x, all_columns(1), 1); }
 
   // Spare lanes repeat the last page, and must not count.
-  BE_BULKY void deliver(int array, const Cell* cells, Window window) const {
+  BE_BULKY void store_gradient(int array, const Cell* cells, Window window) const {
     if (!this->is_folded(array)) return store(array, cells, window);
     auto* totals = reinterpret_cast<NumberOf<Real, parts>*>(this->run.first[array]);
     const auto counts = lane_numbers<V>() < Real(this->run.pages - this->start);
@@ -172,7 +173,7 @@ struct LanePages : Group<Space> {
 
   BE_INLINE Cell number(int array) const {
     Cell x;
-    load(array, &x, whole(1), 1);
+    load(array, &x, all_columns(1), 1);
     return x;
   }
 
@@ -182,8 +183,8 @@ struct LanePages : Group<Space> {
 
   BE_INLINE void store(int array, const Cell* cells, Window window, int rows) const {
     const int reals = rows * window.width * parts;
-    const bool is_whole = this->is_whole(array, window);
-    if (is_whole && is_dense_scalar(array, reals)) {
+    const bool is_entire = this->is_entire(array, window);
+    if (is_entire && is_dense_scalar(array, reals)) {
       char* const to = this->page(array);
       BE_UNROLL for (int vector = 0; vector < vectors; ++vector)
           store_cell(to + vector * sizeof(Part), reinterpret_cast<const Part*>(cells)[vector]);
@@ -192,7 +193,7 @@ struct LanePages : Group<Space> {
     BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
       const V* x = reinterpret_cast<const V*>(cells) + vector;
       const Pointers to = pointers(array, vector);
-      if (!is_whole) {
+      if (!is_entire) {
         store_window(x, to, this->columns(array), rows, window);
         continue;
       }
@@ -226,7 +227,7 @@ struct SinglePage : Group<Space> {
   }
 
   // The sum of a run's earlier pages is read back, so that the additions are of whole vectors.
-  BE_OUTLINED void deliver(int array, Cell* x, Window window) const {
+  BE_OUTLINED void store_gradient(int array, Cell* x, Window window) const {
     if (this->is_folded(array) && this->start > 0) load(array, x, window, true);
     store(array, x, window);
   }
@@ -267,9 +268,9 @@ struct SinglePage : Group<Space> {
 
   BE_OUTLINED void store(int array, const Cell* x, Window window) const {
     const int n = this->space.order(), columns = window.count;
-    const bool is_whole = this->is_whole(array, window);
+    const bool is_entire = this->is_entire(array, window);
     Real* page = reinterpret_cast<Real*>(this->page(array)) + window.first * parts;
-    if (is_whole && columns % lanes == 0) {
+    if (is_entire && columns % lanes == 0) {
       for (int i = 0; i < n * columns / lanes; ++i) store_cell(page + i * lanes * parts, x[i]);
       return;
     }

@@ -1,23 +1,18 @@
-// One build of the CPU kernel: BE_WORKER, for BE_PARTS numbers of type BE_REAL in BE_VECTOR_BYTES.
-// This picks each job's space, and works through its runs.
+// Picks the space for a job of pages, and works through its runs.
 #pragma once
 
-#include "algorithm/operations.h"
+#include "algorithm/exponential.h"
 #include "cpu/order.h"
-#include "cpu/recurrence.h"
+#include "cpu/worker.h"
 
 namespace {
-
-using Real = BE_REAL;
-using V = Vector<Real>;
-constexpr int parts = BE_PARTS;
 
 // Fetches pages ahead by hand. Sorting hides the order of the accesses from the processor, and a
 // page on its own is read in one burst.
 class Prefetcher {
  public:
   explicit Prefetcher(const Job& job) {
-    for (int array = 0; array < array_slots; ++array) {
+    for (int array = 0; array < job.slots; ++array) {
       const std::ptrdiff_t bytes = sizeof(Real) * parts * job.rows[array] * job.columns[array];
       if (bytes > 0 && bytes <= largest_page && job.strides[array].page == bytes)
         dense_[count_++] = {array, bytes};
@@ -46,33 +41,33 @@ BE_OUTLINED bool work(const Job& job) {
   using Cell = typename Space::Cell;
   const auto& recipe = *static_cast<const Recipe<Real>*>(job.recipe);
   unsigned varying = 0;  // the operands that change along a run
-  for (int i = 0; i < operand_slots; ++i) varying |= unsigned(job.strides[i].page != 0) << i;
-  const bool steady = (varying & ~(1u << array_t)) == 0;
+  for (int i = 0; i < job.operands; ++i) varying |= unsigned(job.strides[i].page != 0) << i;
+  const bool only_t_varies = (varying & ~(1u << slot_t)) == 0;
 
   Arena<Cell> sizing{nullptr};
   const Space measure(job.n, sizing);
   Exponential<Space> sized({measure, sizing}, recipe);
-  OperationIn<Space>{{{measure, sizing}, sized, int(recipe.k), steady}};
+  OperationIn<Space>{{{measure, sizing}, sized, int(recipe.k), only_t_varies}};
   Arena<Cell> arena{static_cast<Cell*>(scratch_memory((sizing.used + 1) * sizeof(Cell)))};
   if (!arena.memory) return false;
   const Space space(job.n, arena);
   Exponential<Space> core({space, arena}, recipe);
-  OperationIn<Space> operation({{space, arena}, core, int(recipe.k), steady});
+  OperationIn<Space> operation({{space, arena}, core, int(recipe.k), only_t_varies});
 
   Order<Real, parts, Space::pages> order;
   const Prefetcher prefetcher(job);
   Run next, run{};
   for (bool more = next_run(job.queue, next); more;) {
-    unsigned fresh = varying;
-    for (int i = 0; i < operand_slots; ++i) fresh |= unsigned(next.first[i] != run.first[i]) << i;
+    unsigned changed = varying;
+    for (int i = 0; i < job.operands; ++i) changed |= unsigned(next.first[i] != run.first[i]) << i;
     run = next;
     if (run.early) more = next_run(job.queue, next);
     const bool sorted =
         Space::pages > 1 && job.n > 1 && order.template sort<Space::fixed_order>(job, run);
     if (!sorted) order.keep(run.pages);
-    for (int start = 0; start < run.pages; start += Space::pages, fresh = varying) {
+    for (int start = 0; start < run.pages; start += Space::pages, changed = varying) {
       const bool consecutive = !sorted && start + Space::pages <= run.pages;
-      Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, fresh}};
+      Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, changed}};
       if (sorted) prefetcher.fetch(next, start, Space::pages);
       if (Space::pages == 1) prefetcher.fetch(run, start + 1, 1);
       operation.run(pages);
@@ -90,8 +85,8 @@ bool prefers_lanes(int n) { return parts == 1 ? n < 16 : n < 12 && n != 8; }
 template <int n, template <class> class OperationIn>
 bool work_fixed(const Job& job) {
   constexpr bool doubles = parts == 1 && OperationIn<LaneSpace<V, parts, n>>::light;
-  using Pair = typename Choice<doubles && n <= 2, Twin<V>, V>::Type;
-  using Lane = typename Choice<doubles && n == 1, Twin<Pair>, Pair>::Type;
+  using Pair = typename Choice<doubles && n <= 2, VectorPair<V>, V>::Type;
+  using Lane = typename Choice<doubles && n == 1, VectorPair<Pair>, Pair>::Type;
   return work<LaneSpace<Lane, parts, n>, LanePages, OperationIn>(job);
 }
 
@@ -112,25 +107,4 @@ bool work_in_a_space(const Job& job) {
   return work<Lanes, LanePages, OperationIn>(job);
 }
 
-// The light operations are compiled apart from the others, each side with a table of its own.
-template <bool light, template <class> class OperationIn>
-constexpr Worker worker_for() {
-  using Traits = OperationIn<LaneSpace<V, parts, 0>>;
-  if constexpr (Traits::light != light) return nullptr;
-  else if constexpr (Traits::recurs) return work_on_recurrence<Real, parts>;
-  else return work_in_a_space<OperationIn>;
-}
-
-template <bool light>
-Worker find_worker(int operation) {
-#define BE_WORK(name, Class) worker_for<light, Class>(),
-  constexpr Worker workers[] = {BE_OPERATIONS(BE_WORK)};
-  return workers[operation];
-}
-
 }  // namespace
-
-#define BE_JOIN(build, suffix) build##suffix
-#define BE_LIGHT_WORKER(build) BE_JOIN(build, _light)
-
-bool BE_LIGHT_WORKER(BE_WORKER)(const Job& job);

@@ -1,54 +1,46 @@
 // The CUDA driver. batched_expm/_engines/cuda/variant.py compiles it once for each BE_OPERATION,
 // BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A block has BE_THREADS, and a page goes to
 // BE_TEAM of them, which for all but a recurrence are a square of side BE_SIDE.
-#include "algorithm/operations.h"
+#include BE_OPERATION_HEADER
 #include "cuda/pages.h"
 #include "cuda/recurrence.h"
 #include "spaces/thread_space.h"
-
-struct Arguments {
-  DeviceArrays arrays;
-  Recipe<BE_REAL> recipe;
-};
 
 namespace {
 
 constexpr int tile = (BE_N + BE_SIDE - 1) / BE_SIDE;
 using Space = Choice<BE_SIDE == 1, ThreadSpace<BE_REAL, BE_PARTS, BE_N>,
                      TeamSpace<BE_REAL, BE_PARTS, BE_N, BE_SIDE, tile>>::Type;
-using Team = Crew<Space::team>;
-
-#define BE_ALIAS(name, Class) using Operation_##name = Class<Space>;
-BE_OPERATIONS(BE_ALIAS)
+using Group = WarpGroup<Space::team>;
 
 union Shared {
   Staging<Space> staging;
-  Space::Board boards[Team::pages];
+  Space::SharedTiles tiles[Group::pages];
 };
 
 template <class Task>
-BE_INLINE void run_in_space(const Arguments& arguments) {
-  constexpr int crews = BE_THREADS / Team::threads;
-  __shared__ Shared shared[crews];
+BE_INLINE void run_in_space(const Arguments<BE_REAL>& arguments) {
+  constexpr int groups = BE_THREADS / Group::threads;
+  __shared__ Shared shared[groups];
   const DeviceArrays& arrays = arguments.arrays;
-  const int crew = threadIdx.x / Team::threads, rank = threadIdx.x % Team::threads;
+  const int group = threadIdx.x / Group::threads, rank = threadIdx.x % Group::threads;
   const int slot = rank / Space::team, turns = Task::folds ? int(arrays.turns) : 1;
-  const long long first = ((long long)blockIdx.x * crews + crew) * turns * Team::pages;
-  const Space space(shared[crew].boards[slot], rank % Space::team);
+  const long long first = ((long long)blockIdx.x * groups + group) * turns * Group::pages;
+  const Space space(shared[group].tiles[slot], rank % Space::team);
   for (int turn = 0; turn < turns && first < arrays.pages; ++turn) {
     Space::Cell scratch[Task::arena_matrices(BE_K) * Space::fixed_cells + 1];
     Arena<Space::Cell> arena{scratch};
     Exponential<Space> core({space, arena}, arguments.recipe);
-    const Position position(arrays, first + turn * Team::pages + slot);
-    CrewPages<Space, Task::folds> pages{space,    arrays, shared[crew].staging,
-                                        position, rank,   turn == 0};
+    const Position position(arrays, first + turn * Group::pages + slot);
+    WarpGroupPages<Space, Task::folds> pages{space,    arrays, shared[group].staging,
+                                             position, rank,   turn == 0};
     Task({{space, arena}, core, BE_K, false}).run(pages);
   }
 }
 
 template <class Task>
-BE_INLINE void run(const Arguments& arguments) {
-  if constexpr (Task::recurs) {
+BE_INLINE void run(const Arguments<BE_REAL>& arguments) {
+  if constexpr (Task::is_time_loop) {
     const long long thread = (long long)blockIdx.x * BE_THREADS + threadIdx.x;
     follow_trajectory<BE_REAL, BE_PARTS, BE_N, BE_TEAM>(arguments.arrays, thread / BE_TEAM,
                                                         int(thread % BE_TEAM));
@@ -68,6 +60,6 @@ BE_INLINE void run(const Arguments& arguments) {
 
 // Asked for one block alone, ptxas does not spill to make room for more.
 extern "C" __global__ void __launch_bounds__(BE_THREADS, 1)
-    batched_expm(const BE_IN_PLACE Arguments arguments) {
-  run<BE_OPERATION>(arguments);
+    batched_expm(const BE_IN_PLACE Arguments<BE_REAL> arguments) {
+  run<BE_OPERATION<Space>>(arguments);
 }

@@ -1,8 +1,8 @@
-// Moves the pages of a crew between global memory and its threads. They pass through shared memory,
-// so that neighbouring threads touch neighbouring addresses.
+// Moves the pages of a warp group between global memory and its threads. They pass through shared
+// memory, so that neighbouring threads touch neighbouring addresses.
 #pragma once
 
-#include "cuda/arguments.h"
+#include "contract/cuda.h"
 #include "spaces/team_space.h"
 
 namespace {
@@ -25,16 +25,17 @@ struct Position {
 
   // `fold` is how many pages share a place in the array.
   BE_INLINE long long offset(const DeviceArray& array, long long fold = 1) const {
-    long long rest = line, total = (fold > 1 ? index / fold : index) * array.batch[arrays.axes - 1];
+    long long rest = line,
+              total = (fold > 1 ? index / fold : index) * array.batch_strides[arrays.axes - 1];
     _Pragma("unroll 1") for (int axis = int(arrays.axes) - 2; axis > 0; --axis) {
-      total += rest % arrays.lengths[axis] * array.batch[axis];
+      total += rest % arrays.lengths[axis] * array.batch_strides[axis];
       rest /= arrays.lengths[axis];
     }
-    return total + rest * array.batch[0];
+    return total + rest * array.batch_strides[0];
   }
 };
 
-template <class Space, int pages = Crew<Space::team>::pages>
+template <class Space, int pages = WarpGroup<Space::team>::pages>
 struct Staging {
   // The odd pitch keeps the pages in different banks.
   typename Space::Number page[pages][Space::fixed_order * Space::fixed_order | 1];
@@ -43,31 +44,31 @@ struct Staging {
 };
 
 template <class Space, bool folds>
-struct CrewPages {
+struct WarpGroupPages {
   using Number = typename Space::Number;
-  using Team = Crew<Space::team>;
-  static constexpr int N = Space::fixed_order, entries = N * N, pages = Team::pages;
-  static constexpr int rounds = (pages * entries + Team::threads - 1) / Team::threads;
+  using Group = WarpGroup<Space::team>;
+  static constexpr int N = Space::fixed_order, entries = N * N, pages = Group::pages;
+  static constexpr int rounds = (pages * entries + Group::threads - 1) / Group::threads;
 
   const Space& space;
   const DeviceArrays& arrays;
   Staging<Space>& staging;
   const Position position;
-  const int rank;  // in the crew
+  const int rank;  // in the warp group
   const bool first_turn;
 
   BE_INLINE Number* data(int array) const {
     return reinterpret_cast<Number*>(arrays.each[array].address);
   }
-  BE_INLINE bool present(int array) const { return data(array); }
-  BE_INLINE bool fresh(int) const { return true; }
+  BE_INLINE bool has(int array) const { return data(array); }
+  BE_INLINE bool changed(int) const { return true; }
   BE_INLINE long long columns(int array) const { return arrays.each[array].columns; }
   BE_INLINE Number number(int array) const {
     return data(array)[position.offset(arrays.each[array])];
   }
 
-  BE_INLINE void announce(const DeviceArray& array, long long fold) const {
-    Team::meet();  // the staging lies where the boards do
+  BE_INLINE void share_offsets(const DeviceArray& array, long long fold) const {
+    Group::sync();  // the staging lies where the shared tiles do
     if (rank % Space::team == 0) {
       staging.offset[rank / Space::team] = position.offset(array, fold);
       staging.valid[rank / Space::team] = position.valid;
@@ -78,21 +79,21 @@ struct CrewPages {
   template <class Visit>
   BE_INLINE void each_entry(const DeviceArray& array, Window window, int count, Visit visit) const {
     BE_UNROLL for (int round = 0; round < rounds; ++round) {
-      const int at = round * Team::threads + rank, page = at / entries, entry = at % entries;
+      const int at = round * Group::threads + rank, page = at / entries, entry = at % entries;
       const int i = entry / N, j = entry % N;
       if (page < count && i < array.rows && j < window.count)
-        visit(page, entry, i * array.row + (window.first + j) * array.column);
+        visit(page, entry, i * array.row_stride + (window.first + j) * array.column_stride);
     }
   }
 
   BE_INLINE void load(int array, Number* x, Window window) const {
     const DeviceArray& from = arrays.each[array];
-    announce(from, 1);
-    Team::meet();
+    share_offsets(from, 1);
+    Group::sync();
     each_entry(from, window, pages, [&](int page, int entry, long long offset) {
       staging.page[page][entry] = data(array)[staging.offset[page] + offset];
     });
-    Team::meet();
+    Group::sync();
     const Number* own = staging.page[rank / Space::team];
     space.each_cell([&](int at, int i, int j) {
       x[at] = i < N && j < window.count ? own[i * N + j] : Number{};
@@ -101,12 +102,12 @@ struct CrewPages {
 
   BE_INLINE void store(int array, const Number* x, Window window) const {
     const DeviceArray& to = arrays.each[array];
-    announce(to, folds && to.folded ? arrays.turns * pages : 1);
+    share_offsets(to, folds && to.folded ? arrays.turns * pages : 1);
     Number* own = staging.page[rank / Space::team];
     space.each_cell([&](int at, int i, int j) {
       if (i < N && j < N) own[i * N + j] = x[at];
     });
-    Team::meet();
+    Group::sync();
     if (folds && to.folded) return fold(array, window);
     each_entry(to, window, pages, [&](int page, int entry, long long offset) {
       if (staging.valid[page])
@@ -114,7 +115,7 @@ struct CrewPages {
     });
   }
 
-  BE_INLINE void deliver(int array, const Number* x, Window window) const {
+  BE_INLINE void store_gradient(int array, const Number* x, Window window) const {
     store(array, x, window);
   }
 

@@ -25,9 +25,10 @@ BE_INLINE void follow_trajectory(const DeviceArrays& arrays, long long page, int
     const DeviceArray& array = arrays.each[slot];
     const auto* first =
         reinterpret_cast<const char*>(array.address + size * position.offset(array));
-    return {first, array.rows > 1 ? size * array.row : 0, size * array.column, array.columns};
+    return {first, array.rows > 1 ? size * array.row_stride : 0, size * array.column_stride,
+            array.columns};
   });
-  const DeviceArray& result = arrays.each[array_result];
+  const DeviceArray& result = arrays.each[6];
   const int i = smaller(rank, N - 1);
   Number* states = reinterpret_cast<Number*>(result.address) + position.offset(result) + i;
   Number row[N], x = trajectory.x0.at(0, i);
@@ -37,10 +38,11 @@ BE_INLINE void follow_trajectory(const DeviceArrays& arrays, long long page, int
     Number sum = trajectory.terms[0].at(step, i) + trajectory.terms[1].at(step, i);
     BE_UNROLL for (int j = 0; j < N; ++j) accumulate(sum, row[j], from_thread<team>(x, j));
     x = sum;
-    Real blemish = binade(x) - binade(x);  // NaN for a state that is not finite, and otherwise 0
-    BE_UNROLL for (int bit = 1; bit < team; bit *= 2) blemish +=
-        __shfl_xor_sync(whole_warp, blemish, bit);
-    if (position.valid && rank < N) states[step * N] = (1 + blemish) * x;
+    Real nan_or_zero =
+        binade(x) - binade(x);  // NaN for a state that is not finite, and otherwise 0
+    BE_UNROLL for (int bit = 1; bit < team; bit *= 2) nan_or_zero +=
+        __shfl_xor_sync(whole_warp, nan_or_zero, bit);
+    if (position.valid && rank < N) states[step * N] = (1 + nan_or_zero) * x;
   }
 }
 

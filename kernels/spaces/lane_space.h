@@ -9,7 +9,7 @@ namespace {
 
 // N is the order where that is fixed at compile time, and 0 otherwise.
 template <class LaneType, int number_parts, int N>
-struct LaneSpace : Solitary<LaneType> {
+struct LaneSpace : SingleThread<LaneType> {
   using Lane = LaneType;
   using Real = RealOf<Lane>;
   using Number = NumberOf<Lane, number_parts>;
@@ -51,13 +51,15 @@ struct LaneSpace : Solitary<LaneType> {
   BE_INLINE Sides<Lane> sides(const Cell* x, int lines) const {
     Sides<Lane> found;
     for (int i = 0; i < lines; ++i)
-      for (int j = i + 1; j < order(); ++j)
-        found.upper.include(x[i * order() + j]), found.lower.include(x[j * order() + i]);
+      for (int j = i + 1; j < order(); ++j) {
+        found.upper.include(x[i * order() + j]);
+        found.lower.include(x[j * order() + i]);
+      }
     return found;
   }
   BE_INLINE Sides<Lane> sides(const Cell* x) const { return sides(x, order()); }
   BE_INLINE bool may_have_structure(const Cell* x) const {
-    return N > 0 || this->any(is_promising(sides(x, 2)));
+    return N > 0 || this->any(may_be_structured(sides(x, 2)));
   }
 
   BE_INLINE void clear_sides(Cell* x, MaskOf<Lane> upper, MaskOf<Lane> lower) const {
@@ -70,8 +72,10 @@ struct LaneSpace : Solitary<LaneType> {
 
   static BE_BULKY Lane largest_binade(const Cell* x, int count) {
     Lane even = binade(x[count - 1]), odd{};
-    for (int i = 0; i + 1 < count; i += 2)
-      even = larger(even, binade(x[i])), odd = larger(odd, binade(x[i + 1]));
+    for (int i = 0; i + 1 < count; i += 2) {
+      even = larger(even, binade(x[i]));
+      odd = larger(odd, binade(x[i + 1]));
+    }
     return larger(even, odd);
   }
 
@@ -97,7 +101,7 @@ struct LaneSpace : Solitary<LaneType> {
       for (int j = 0; j < order(); ++j) out[i * order() + j] = conjugate(x[j * order() + i]);
   }
 
-  BE_BULKY void absorb(Cell* l, Cell* m, int columns) const {
+  BE_BULKY void qr_update(Cell* l, Cell* m, int columns) const {
     const int n = order();
     BE_IN_REGISTERS for (int j = 0; j < n; ++j) {
       Cell *u = m + j * columns, &pivot = l[j * n + j];
@@ -111,9 +115,10 @@ struct LaneSpace : Solitary<LaneType> {
       BE_IN_REGISTERS for (int i = j + 1; i < n; ++i) {
         Cell *row = m + i * columns, even{}, odd{};
         int k = 0;
-        for (; k + 1 < columns; k += 2)
-          accumulate(even, conjugate(u[k]), row[k]),
-              accumulate(odd, conjugate(u[k + 1]), row[k + 1]);
+        for (; k + 1 < columns; k += 2) {
+          accumulate(even, conjugate(u[k]), row[k]);
+          accumulate(odd, conjugate(u[k + 1]), row[k + 1]);
+        }
         if (k < columns) accumulate(even, conjugate(u[k]), row[k]);
         const Cell loss = reflection.apply(l[i * n + j], even + odd);
         for (k = 0; k < columns; ++k) row[k] = row[k] - loss * u[k];

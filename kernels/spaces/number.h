@@ -164,7 +164,10 @@ struct Complex {
   Complex() = default;
   BE_INLINE Complex(Lane re, Lane im) : re(re), im(im) {}
   BE_INLINE Complex(const Complex& z) : re(z.re), im(z.im) {}
-  BE_INLINE void operator=(const Complex& z) { re = z.re, im = z.im; }
+  BE_INLINE void operator=(const Complex& z) {
+    re = z.re;
+    im = z.im;
+  }
 };
 
 template <class Lane>

@@ -9,7 +9,7 @@
 namespace {
 
 template <class RealType, int number_parts>
-struct PageSpace : Solitary<RealType> {
+struct PageSpace : SingleThread<RealType> {
   using Real = RealType;
   using Lane = Real;
   using V = Vector<Real>;
@@ -101,8 +101,11 @@ struct PageSpace : Solitary<RealType> {
         real(get(x, 1, 0)) != 0)
       return false;
     Sides<Real> edge;
-    for (int j = 1; j < n; ++j) edge.upper.include(get(x, 0, j)), edge.lower.include(get(x, j, 0));
-    return is_promising(edge);
+    for (int j = 1; j < n; ++j) {
+      edge.upper.include(get(x, 0, j));
+      edge.lower.include(get(x, j, 0));
+    }
+    return may_be_structured(edge);
   }
 
   // visit(cell, where it lies above the diagonal, where below).
@@ -127,7 +130,8 @@ struct PageSpace : Solitary<RealType> {
     };
     Sides<V> found;
     each_side(x, [&](Cell cell, MaskOf<V> above, MaskOf<V> below) {
-      include(found.upper, above, cell), include(found.lower, below, cell);
+      include(found.upper, above, cell);
+      include(found.lower, below, cell);
     });
     return {across(found.upper), across(found.lower)};
   }
@@ -147,8 +151,10 @@ struct PageSpace : Solitary<RealType> {
     V most{};
     for (int j = 0; j < row; ++j) {
       V even{}, odd = n % 2 ? magnitude(x[(n - 1) * row + j]) : V{};
-      for (int i = 0; i + 1 < n; i += 2)
-        even += magnitude(x[i * row + j]), odd += magnitude(x[(i + 1) * row + j]);
+      for (int i = 0; i + 1 < n; i += 2) {
+        even += magnitude(x[i * row + j]);
+        odd += magnitude(x[(i + 1) * row + j]);
+      }
       most = larger(most, even + odd);
     }
     return largest_lane(most);

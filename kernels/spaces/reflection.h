@@ -25,7 +25,8 @@ struct Reflection {
     const Lane size = square_root((down * l) * (down * l) + squares);
     to_unit = select(size == Real(0), Lane{}, Real(1) / size);
     c = select(squares == Real(0), splat<Lane>(1), to_unit * (down * l));
-    gain = Real(1) / (Real(1) + c), norm = power_of_two(exponent) * size;
+    gain = Real(1) / (Real(1) + c);
+    norm = power_of_two(exponent) * size;
   }
 
   template <class Number>

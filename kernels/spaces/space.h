@@ -7,7 +7,7 @@
 //   order(), cells(), cells(columns)     n, and the cells of an n x n or a narrower matrix
 //   multiply(out, a, b, columns, add)    out = a b, or out += a b, with a square
 //   adjoint(out, x)                      the conjugate transpose
-//   absorb(l, m, columns)                l becomes the triangular factor of [l, m], using m up
+//   qr_update(l, m, columns)                l becomes the triangular factor of [l, m], using m up
 //   inner(x, y)                          trace(x^H y)
 //   norm(x), largest_binade(x, cells)    the 1-norm, and the power of two below the largest part
 //   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries that are held
@@ -21,11 +21,11 @@
 //
 // A driver's `Pages` moves the pages at hand between memory and the space:
 //
-//   present(array), columns(array)
-//   fresh(array)                         whether it differs from that of the pages before
+//   has(array), columns(array)
+//   changed(array)                         whether it differs from that of the pages before
 //   load(array, x, window), store(array, x, window)
-//   deliver(array, x, window)            stores, or adds to a sum over pages where the task folds
-//   number(array), store_number(array, value)
+//   store_gradient(array, x, window)            stores, or adds to a sum over pages where the task
+//   folds number(array), store_number(array, value)
 #pragma once
 
 #include "spaces/number.h"
@@ -41,7 +41,7 @@ struct Window {
   long long first;
   int count, width;
 };
-BE_INLINE Window whole(int columns) { return {0, columns, columns}; }
+BE_INLINE Window all_columns(int columns) { return {0, columns, columns}; }
 
 // Hands out consecutive stretches of scratch memory. Without memory it only counts.
 template <class Cell>
@@ -75,23 +75,24 @@ struct Storage<Cell, 0> {
 
 // What the parts of an operation are built from.
 template <class Space>
-struct Workshop {
+struct Allocator {
   const Space& space;
   Arena<typename Space::Cell>& arena;
 };
 
 template <class Space>
 struct Matrix : Storage<typename Space::Cell, Space::fixed_cells> {
-  BE_INLINE Matrix(Workshop<Space> shop) : Matrix::Storage(shop.arena, shop.space.cells()) {}
+  BE_INLINE Matrix(Allocator<Space> allocator)
+      : Matrix::Storage(allocator.arena, allocator.space.cells()) {}
 };
 
 template <class Space>
 struct Line : Storage<typename Space::Cell, Space::fixed_line> {
-  BE_INLINE Line(Workshop<Space> shop)
-      : Line::Storage(shop.arena, shop.space.width(shop.space.order())) {
+  BE_INLINE Line(Allocator<Space> allocator)
+      : Line::Storage(allocator.arena, allocator.space.width(allocator.space.order())) {
     // A space may read the padding of a line.
-    if (Space::fixed_line == 0 && shop.arena.memory)
-      for (int j = 0; j < shop.space.width(shop.space.order()); ++j)
+    if (Space::fixed_line == 0 && allocator.arena.memory)
+      for (int j = 0; j < allocator.space.width(allocator.space.order()); ++j)
         this->cell[j] = typename Space::Cell{};
   }
 };
@@ -110,9 +111,13 @@ struct Range {
   static constexpr double far = 0x1p127;
   Lane low = splat<Lane>(far), high = splat<Lane>(-far), imaginary{};
 
-  BE_INLINE void include(Lane x) { low = smaller(low, x), high = larger(high, x); }
+  BE_INLINE void include(Lane x) {
+    low = smaller(low, x);
+    high = larger(high, x);
+  }
   BE_INLINE void include(Complex<Lane> z) {
-    include(z.re), imaginary = larger(imaginary, magnitude(z.im));
+    include(z.re);
+    imaginary = larger(imaginary, magnitude(z.im));
   }
   // True of no entries too.
   BE_INLINE MaskOf<Lane> is_zero() const {
@@ -127,7 +132,7 @@ struct Sides {
 
 // Whether a page with these in its first row and column can be triangular, or have one sign.
 template <class Lane>
-BE_INLINE MaskOf<Lane> is_promising(const Sides<Lane>& edge) {
+BE_INLINE MaskOf<Lane> may_be_structured(const Sides<Lane>& edge) {
   const RealOf<Lane> zero = 0;
   return edge.upper.is_zero() | edge.lower.is_zero() |
          (smaller(edge.upper.low, edge.lower.low) >= zero) |
@@ -143,7 +148,7 @@ using ::spend;
 
 // A space in which one thread holds all of a page.
 template <class Lane>
-struct Solitary {
+struct SingleThread {
   static constexpr bool has_memory = true;  // whether scratch beyond the registers is cheap
 
   static BE_INLINE bool any(MaskOf<Lane> mask) { return Traits<Lane>::any(mask); }

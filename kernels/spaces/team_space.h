@@ -1,5 +1,5 @@
 // One page across a square team of CUDA threads. Thread (r, c) holds tile (r, c) of every matrix in
-// its registers, and products go through a board in shared memory. Entries past the order are zero,
+// its registers, and products go through shared memory. Entries past the order are zero,
 // and so are the further columns of a narrower matrix.
 #pragma once
 
@@ -12,10 +12,10 @@ constexpr unsigned whole_warp = ~0u;
 
 // The threads that move in step and meet at barriers: a warp with all its teams, or one large team.
 template <int team>
-struct Crew {
+struct WarpGroup {
   static constexpr int threads = team < 32 ? 32 : team, pages = threads / team;
 
-  static BE_INLINE void meet() {
+  static BE_INLINE void sync() {
     if constexpr (threads == 32) __syncwarp(whole_warp);
     else __syncthreads();
   }
@@ -37,16 +37,17 @@ struct TeamSpace {
   };
   // Row i of tile row r lies at i side + r, and columns likewise, so that threads write side by
   // side. The odd pitch spreads the columns of the left factor over the banks.
-  struct Board {
+  struct SharedTiles {
     Strip left[side * tile][side + 1], right[side * tile][side], line[side];
   };
 
-  Board& board;
+  SharedTiles& tiles;
   const int r, c;
 
-  BE_INLINE TeamSpace(Board& board, int rank) : board(board), r(rank / side), c(rank % side) {}
+  BE_INLINE TeamSpace(SharedTiles& tiles, int rank)
+      : tiles(tiles), r(rank / side), c(rank % side) {}
 
-  static BE_INLINE void meet() { Crew<team>::meet(); }
+  static BE_INLINE void sync() { WarpGroup<team>::sync(); }
   BE_INLINE int order() const { return N; }
   BE_INLINE int width(int) const { return tile; }
   BE_INLINE int cells(int = N) const { return fixed_cells; }
@@ -82,13 +83,13 @@ struct TeamSpace {
         x = combine(x, __shfl_xor_sync(whole_warp, x, bit));
     if constexpr (end > 32) {
       constexpr int warps = team / 32;
-      Real(*slots)[warps][first] = reinterpret_cast<Real(*)[warps][first]>(&board);
-      static_assert(count * sizeof(*slots) <= sizeof(Board));
+      Real(*slots)[warps][first] = reinterpret_cast<Real(*)[warps][first]>(&tiles);
+      static_assert(count * sizeof(*slots) <= sizeof(SharedTiles));
       const int rank = r * side + c;
-      meet();
+      sync();
       if (rank % 32 < first)
         BE_UNROLL for (int k = 0; k < count; ++k) slots[k][rank / 32][rank % first] = value[k];
-      meet();
+      sync();
       BE_UNROLL for (int k = 0; k < count; ++k) {
         value[k] = slots[k][0][rank % first];
         for (int warp = 1; warp < warps; ++warp)
@@ -101,15 +102,18 @@ struct TeamSpace {
 
   BE_INLINE Real most(Real x) const {
     Real value[] = {x};
-    return reduce<1, team>(value, keep_larger), value[0];
+    reduce<1, team>(value, keep_larger);
+    return value[0];
   }
   BE_INLINE Real sum(Real x) const {
     Real value[] = {x};
-    return reduce<1, team>(value, add), value[0];
+    reduce<1, team>(value, add);
+    return value[0];
   }
   BE_INLINE Complex<Real> sum(Complex<Real> z) const {
     Real value[] = {z.re, z.im};
-    return reduce<1, team>(value, add), Complex<Real>{value[0], value[1]};
+    reduce<1, team>(value, add);
+    return Complex<Real>{value[0], value[1]};
   }
 
   BE_INLINE Number inner(const Cell* x, const Cell* y) const {
@@ -130,7 +134,8 @@ struct TeamSpace {
     reduce<side, team>(sums, add);
     Real top[] = {sums[0]};
     BE_UNROLL for (int j = 1; j < tile; ++j) top[0] = larger(top[0], sums[j]);
-    return reduce<1, side>(top, keep_larger), top[0];
+    reduce<1, side>(top, keep_larger);
+    return top[0];
   }
 
   BE_INLINE bool may_have_structure(const Cell*) const { return true; }
@@ -142,7 +147,10 @@ struct TeamSpace {
       if (j < i && i < N) own.lower.include(x[at]);
     });
     Real ends[2 + 2 * parts] = {-own.upper.low, own.upper.high, -own.lower.low, own.lower.high};
-    if constexpr (parts == 2) ends[4] = own.upper.imaginary, ends[5] = own.lower.imaginary;
+    if constexpr (parts == 2) {
+      ends[4] = own.upper.imaginary;
+      ends[5] = own.lower.imaginary;
+    }
     reduce<1, team>(ends, keep_larger);
     if constexpr (parts == 2) return {{-ends[0], ends[1], ends[4]}, {-ends[2], ends[3], ends[5]}};
     else return {{-ends[0], ends[1], 0}, {-ends[2], ends[3], 0}};
@@ -157,9 +165,9 @@ struct TeamSpace {
 
   // Follows a product, whose barriers keep the readers of the line before out of the way.
   BE_INLINE void add_sides(Cell* x, const Cell* product, const Cell* line, bool active) const {
-    if (r == c) board.line[r] = strip(line, 1);
-    meet();
-    const Strip rows = board.line[r], columns = board.line[c];
+    if (r == c) tiles.line[r] = strip(line, 1);
+    sync();
+    const Strip rows = tiles.line[r], columns = tiles.line[c];
     BE_UNROLL for (int at = 0; at < fixed_cells; ++at) {
       const Real both = real(rows.x[at / tile]) + real(columns.x[at % tile]);
       x[at] = select(active, product[at] + both * x[at], x[at]);
@@ -173,26 +181,26 @@ struct TeamSpace {
   }
 
   BE_INLINE void adjoint(Cell* out, const Cell* x) const {
-    meet();
-    BE_UNROLL for (int j = 0; j < tile; ++j) board.left[j * side + c][r] = strip(x + j, tile);
-    meet();
+    sync();
+    BE_UNROLL for (int j = 0; j < tile; ++j) tiles.left[j * side + c][r] = strip(x + j, tile);
+    sync();
     BE_UNROLL for (int i = 0; i < tile; ++i) {
-      const Strip found = board.left[i * side + r][c];
+      const Strip found = tiles.left[i * side + r][c];
       BE_UNROLL for (int j = 0; j < tile; ++j) out[i * tile + j] = conjugate(found.x[j]);
     }
   }
 
-  // For each pivot, its row of m and its column of l go on the board, and every row of threads
-  // finds the same reflection.
-  BE_INLINE void absorb(Cell* l, Cell* m, int) const {
+  // For each pivot, its row of m and its column of l go on the shared tiles, and every row of
+  // threads finds the same reflection.
+  BE_INLINE void qr_update(Cell* l, Cell* m, int) const {
     _Pragma("unroll 1") for (int owner = 0; owner * tile < N; ++owner)
         BE_UNROLL for (int j = 0; j < tile; ++j) {
-      meet();
-      if (r == owner) board.right[0][c] = strip(m + j * tile, 1);
-      if (c == owner) board.right[1][r] = strip(l + j, tile);
-      meet();
-      Strip u = board.right[0][c], beside = board.right[1][r];
-      const Real pivot = real(board.right[1][owner].x[j]);
+      sync();
+      if (r == owner) tiles.right[0][c] = strip(m + j * tile, 1);
+      if (c == owner) tiles.right[1][r] = strip(l + j, tile);
+      sync();
+      Strip u = tiles.right[0][c], beside = tiles.right[1][r];
+      const Real pivot = real(tiles.right[1][owner].x[j]);
       Real top[] = {binade(pivot)}, squares[] = {0}, dots[tile * parts];
       for (const Number& x : u.x) top[0] = larger(top[0], binade(x));
       reduce<1, side>(top, keep_larger);
@@ -225,15 +233,15 @@ struct TeamSpace {
 
   // Each turn reads two strips for tile^2 multiplications.
   BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int, bool add = false) const {
-    meet();
+    sync();
     BE_UNROLL for (int i = 0; i < tile; ++i) {
-      board.left[i * side + c][r] = strip(a + i, tile);
-      board.right[i * side + r][c] = strip(b + i * tile, 1);
+      tiles.left[i * side + c][r] = strip(a + i, tile);
+      tiles.right[i * side + r][c] = strip(b + i * tile, 1);
     }
-    meet();
+    sync();
     Cell sum[fixed_cells]{};
     _Pragma("unroll 2") for (int k = 0; k < side * tile; ++k) {
-      const Strip left = board.left[k][r], right = board.right[k][c];
+      const Strip left = tiles.left[k][r], right = tiles.right[k][c];
       BE_UNROLL for (int at = 0; at < fixed_cells; ++at)
           accumulate(sum[at], left.x[at / tile], right.x[at % tile]);
     }

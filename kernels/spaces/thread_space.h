@@ -1,4 +1,4 @@
-// A whole page in the registers of one CUDA thread: a team of one, which needs no board.
+// A whole page in the registers of one CUDA thread: a team of one, which needs no shared tiles.
 #pragma once
 
 #include "spaces/lane_space.h"
@@ -11,9 +11,9 @@ struct ThreadSpace : LaneSpace<Real, parts, N> {
   using Cell = NumberOf<Real, parts>;
   static constexpr int team = 1;
   static constexpr bool has_memory = false;
-  struct Board {};
+  struct SharedTiles {};
 
-  BE_INLINE ThreadSpace(Board&, int) : ThreadSpace::LaneSpace(N) {}
+  BE_INLINE ThreadSpace(SharedTiles&, int) : ThreadSpace::LaneSpace(N) {}
 
   BE_INLINE int cells(int = N) const { return N * N; }
 
@@ -22,7 +22,9 @@ struct ThreadSpace : LaneSpace<Real, parts, N> {
     BE_UNROLL for (int at = 0; at < N * N; ++at) visit(at, at / N, at % N);
   }
 
-  BE_INLINE void absorb(Cell* l, Cell* m, int) const { ThreadSpace::LaneSpace::absorb(l, m, N); }
+  BE_INLINE void qr_update(Cell* l, Cell* m, int) const {
+    ThreadSpace::LaneSpace::qr_update(l, m, N);
+  }
 
   BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int, bool add = false) const {
     ThreadSpace::LaneSpace::multiply(out, a, b, N, add);

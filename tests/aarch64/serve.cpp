@@ -22,20 +22,20 @@ std::int64_t receive_number() { return receive<std::int64_t>(1)[0]; }
 int main() {
   for (const Machine machine{0, 2};;) {
     const std::vector<char> bytes = receive<char>(receive_number());
-    Settings settings;
-    if (settings.read(bytes.data(), bytes.size(), machine, receive_number())) return 1;
+    PreparedCall call;
+    if (call.read(bytes.data(), bytes.size(), machine, receive_number())) return 1;
     Stack stacks[array_slots];
     std::vector<char> memory[array_slots];
     for (int slot = 0; slot < array_slots; ++slot) {
-      if (!settings.has(slot)) continue;
+      if (!call.has(slot)) continue;
       Stack& stack = stacks[slot];
       stack.rank = int(receive_number());
       for (int axis = 0; axis < stack.rank; ++axis) stack.shape[axis] = receive_number();
-      stack.set_dense_strides(settings.number_bytes());
+      stack.set_dense_strides(call.number_bytes());
       memory[slot] = receive<char>(stack.shape[0] * stack.stride[0]);
       stack.data = memory[slot].data();
     }
-    Launch launch(settings, machine, stacks);
+    Launch launch(call, machine, stacks);
     Watch never(nullptr);
     if (!launch.run(launch.useful_threads(), never)) return 1;
     for (const std::vector<char>& x : memory) std::fwrite(x.data(), 1, x.size(), stdout);

@@ -1,6 +1,5 @@
 """JAX: the kernels as foreign functions of XLA's, so that compiled code calls no Python."""
 
-import struct
 import warnings
 from collections.abc import Sequence
 from functools import cache
@@ -13,9 +12,9 @@ from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
 from ..._arithmetic import Arrays, Shape
-from ..._engines import cpu, cuda
+from ..._engines import contract, cpu, cuda
 from ..._engines.cuda.arguments import fold_for, plan_launch
-from ..._engines.packing import slots
+from ..._engines.packing import filled_slots
 from ..._operations.base import Task
 from ..numpy import NUMPY
 
@@ -63,13 +62,12 @@ def _cpu_call(task: Task, operands: Arrays) -> cpu.Call | str:
     call = cpu.prepare(task, operands, operands[0].dtype.name)
     if isinstance(call, str):
         return call
-    return call._replace(
-        settings=struct.pack("2q", cpu.build, cpu.extension.threads()) + call.settings
-    )
+    machine = contract.pack("Machine", build=cpu.build, thread_limit=cpu.extension.threads())
+    return call._replace(settings=machine + call.settings)
 
 
 def _cuda_call(task: Task, operands: Arrays, spread: bool) -> cpu.Call | str:
-    """With `Settings` in kernels/bindings/xla_cuda.cpp, once the kernel is on each local device."""
+    """The call, once the kernel is loaded on each local device."""
     if cpu.extension is None:
         cause, remedy = "JAX reaches the CUDA kernel through our extension", cpu.MISSING
         return cuda.excuse(task, cuda.Unavailable(cause, remedy))
@@ -91,10 +89,10 @@ def _cuda_call(task: Task, operands: Arrays, spread: bool) -> cpu.Call | str:
     # Any address that is not 0 marks a slot for the handler to fill.
     views = [cuda.View.dense(1, shape) for shape in given]
     try:
-        launch = plan_launch(task, kernel.variant, fold, slots(operands, shapes), views)
+        launch = plan_launch(task, kernel.variant, fold, filled_slots(operands, shapes), views)
     except cuda.Unavailable as failure:
         return cuda.excuse(task, failure)
-    header = struct.pack("4q", key, kernel.variant.threads, launch.block_pages, spread)
+    header = contract.pack("XlaLaunch", key=key, threads=kernel.variant.threads, pages_per_block=launch.block_pages, is_shard=spread)
     return cpu.Call(header + launch.data, shapes)
 
 

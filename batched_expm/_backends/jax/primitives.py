@@ -1,7 +1,7 @@
 """JAX: tasks as primitives, since JAX cannot reverse the masked loop.
 
 `evaluate` is a task. Its derivative is `tangent`, which is linear in its later arguments and has
-the task's adjoint as its transpose. Both take `present`, which says where each argument goes
+the task's adjoint as its transpose. Both take `filled`, which says where each argument goes
 among the operands and then their tangents; the other places hold None.
 """
 
@@ -21,7 +21,7 @@ from ..shortcut import General, Shortcut
 from .backend import JaxBackend
 from .foreign import Destination
 
-Present = tuple[bool, ...]
+Filled = tuple[bool, ...]
 _evaluate_p = Primitive("batched_expm")
 _tangent_p = Primitive("batched_expm_tangent")
 
@@ -38,13 +38,13 @@ def _given(places: Sequence[Array | None]) -> list[Array]:
 
 
 def _bind(primitive: Primitive, task: Task, places: Sequence[Array | None]) -> list[Array]:
-    present = tuple(x is not None for x in places)
-    return primitive.bind(*_given(places), task=task, present=present)
+    filled = tuple(x is not None for x in places)
+    return primitive.bind(*_given(places), task=task, filled=filled)
 
 
-def _places(arguments: Sequence[Array], present: Present) -> Arrays:
+def _places(arguments: Sequence[Array], filled: Filled) -> Arrays:
     given = iter(arguments)
-    return tuple(next(given) if there else None for there in present)
+    return tuple(next(given) if there else None for there in filled)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -96,12 +96,12 @@ JAX = PrimitiveBackend(Destination("unknown", True))
 
 
 @_lenient()
-def _result_types(halves: int, *types: Any, task: Task, present: Present) -> list[Any]:
+def _result_types(halves: int, *types: Any, task: Task, filled: Filled) -> list[Any]:
     """Each result is laid out over devices as an elementwise function of the arguments would be."""
 
     def results(*arguments: Array) -> list[Array]:
         pages = sum(jnp.sum(x, axis=(-2, -1), keepdims=True) for x in arguments)
-        operands = _places(arguments, present)[: len(present) // halves]
+        operands = _places(arguments, filled)[: len(filled) // halves]
         shapes = task.shapes(operands)
         if task.operation.sums:
             return [x + 0 * x for x, shape in zip(operands, shapes, strict=False) if shape]
@@ -119,24 +119,24 @@ def _destination(context: Any) -> Destination:
 
 
 @_lenient()
-def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, present: Present) -> Any:
+def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, filled: Filled) -> Any:
     backend = PrimitiveBackend(_destination(ctx.module_context))
 
     def compute(*arguments: Array) -> list[Array]:
-        return _given(backend.compute(task, _places(arguments, present)))
+        return _given(backend.compute(task, _places(arguments, filled)))
 
     return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
 
 
 @_lenient()
-def _tangent(*arguments: Array, task: Task, present: Present) -> list[Array]:
-    places, half = _places(arguments, present), len(present) // 2
+def _tangent(*arguments: Array, task: Task, filled: Filled) -> list[Array]:
+    places, half = _places(arguments, filled), len(filled) // 2
     return _given(Point(JAX, JAX.evaluate, task, places[:half]).push(places[half:]))
 
 
-def _evaluate_jvp(arguments: Arrays, tangents: Arrays, *, task: Task, present: Present) -> Any:
-    operands = _places(arguments, present)
-    moving = _places([None if type(x) is ad.Zero else x for x in tangents], present)
+def _evaluate_jvp(arguments: Arrays, tangents: Arrays, *, task: Task, filled: Filled) -> Any:
+    operands = _places(arguments, filled)
+    moving = _places([None if type(x) is ad.Zero else x for x in tangents], filled)
     return _bind(_evaluate_p, task, operands), _bind(_tangent_p, task, operands + moving)
 
 
@@ -153,15 +153,15 @@ def _tangent_jvp(arguments: Arrays, tangents: Arrays, **parameters: Any) -> Any:
 
 
 @_lenient()
-def _transpose(cotangents: Arrays, *arguments: Array, task: Task, present: Present) -> list[Any]:
+def _transpose(cotangents: Arrays, *arguments: Array, task: Task, filled: Filled) -> list[Any]:
     """JAX transposes without conjugating."""
-    places, half = _places(arguments, present), len(present) // 2
+    places, half = _places(arguments, filled), len(filled) // 2
     wanted = [ad.is_undefined_primal(x) for x in places[half:]]
     conjugates = [None if type(g) is ad.Zero else JAX.conj(g) for g in cotangents]
     given = _places(conjugates, tuple(map(bool, task.shapes(places[:half]))))
     found = Point(JAX, JAX.evaluate, task, places[:half]).pull(wanted, given)
     gradients = [None] * half + [g if g is None else JAX.conj(g) for g in found]
-    return [g for g, there in zip(gradients, present, strict=True) if there]
+    return [g for g, there in zip(gradients, filled, strict=True) if there]
 
 
 def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **parameters: Any) -> Any:
@@ -169,7 +169,7 @@ def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **param
     pairs = list(zip(arguments, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     # A tangent keeps the shape of its operand, and no sum may run along the mapped axis.
-    task, present = parameters["task"], parameters["present"]
+    task, filled = parameters["task"], parameters["filled"]
     everywhere = primitive is _tangent_p or task.operation.sums
     leading = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     rank = max(x.ndim for x in leading)
@@ -180,8 +180,8 @@ def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **param
     if task.operation.sums:
         pairs = list(
             zip(
-                _places(leading, present),
-                task.shapes(_places(moved, present)[: len(task.operation.operands)]),
+                _places(leading, filled),
+                task.shapes(_places(moved, filled)[: len(task.operation.operands)]),
                 strict=False,
             )
         )
@@ -191,7 +191,7 @@ def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **param
 
 
 def _register(primitive: Primitive, types: Callable[..., Any], lower: Any, jvp: Any) -> None:
-    compiled = jax.jit(primitive.bind, static_argnames=("task", "present"))
+    compiled = jax.jit(primitive.bind, static_argnames=("task", "filled"))
 
     def run(*arguments: Array, **parameters: Any) -> Any:
         with jax.disable_jit(False):

@@ -2,7 +2,7 @@
 
 An operator has its operation's name, and takes the operands and then the task's options. The
 portable engine reads the device, which no CUDA graph may hold, so that operator is tagged for
-Inductor to leave out. Where a CUDA kernel is known to take the task, an untagged twin stands in.
+Inductor to leave out. Where a CUDA kernel is known to take the task, an untagged operator stands in.
 """
 
 from collections.abc import Callable

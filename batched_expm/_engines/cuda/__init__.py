@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..._arithmetic import Array, Arrays, Shape
 from ..._operations.base import Task
-from ..packing import slots
+from ..packing import filled_slots
 from . import driver
 from .arguments import Launch, View, fold_for, plan_launch
 from .check import OnHost, check
@@ -96,7 +96,7 @@ def run(task: Task, place: Place, operands: Arrays, dtype: str, host: OnHost) ->
     views = [place.view(x) for x in (*operands, *results) if x is not None]
     try:
         kernel.launch(
-            plan_launch(task, kernel.variant, fold, slots(operands, results), views), place.stream
+            plan_launch(task, kernel.variant, fold, filled_slots(operands, results), views), place.stream
         )
     except Unavailable as failure:
         return excuse(task, failure)

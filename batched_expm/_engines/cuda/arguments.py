@@ -1,20 +1,19 @@
-"""A launch: the grid, and the argument that kernels/cuda/arguments.h declares."""
+"""A launch: the grid, and the argument that kernels/contract/cuda.h declares."""
 
-import struct
 from collections.abc import Sequence
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._arithmetic import Arrays, Shape
 from ..._operations.base import Task
+from .. import contract
 from ..folding import Fold, plan_fold
-from ..packing import OPERAND_SLOTS, RESULT_SLOTS, packed_recipe
+from ..packing import real_dtype, recipe_fields
 from .failures import Unavailable
 from .variant import Variant
 
-_MAX_AXES = 8
-_FOLDED_PAGES = 16  # at least, by one crew; more would leave a GPU too few crews
-_ABSENT = [0] * (6 + _MAX_AXES)
+_MAX_AXES = contract.constant("max_axes")
+_FOLDED_PAGES = 16  # at least, by one warp group; more would leave a GPU too few warp groups
 
 
 class View(NamedTuple):
@@ -65,12 +64,8 @@ def _batch_axes(views: Sequence[View], last: int) -> list[_Axis]:
     return axes or [_Axis(1, [0] * len(views))]
 
 
-def _padded(values: list[int]) -> list[int]:
-    return values + [0] * (_MAX_AXES - len(values))
-
-
 def fold_for(task: Task, variant: Variant, operands: Arrays) -> Fold:
-    return plan_fold(task, operands, max(variant.crew_pages, _FOLDED_PAGES))
+    return plan_fold(task, operands, max(variant.warp_group_pages, _FOLDED_PAGES))
 
 
 def plan_launch(
@@ -82,15 +77,32 @@ def plan_launch(
         cause = f"the CUDA kernel takes up to {_MAX_AXES} separate batch axes, got {len(axes)}"
         raise Unavailable(cause, "flatten some", lasting=False)
     lengths = [axis.length for axis in axes]
-    turns = fold.pages // variant.crew_pages if fold.axis else 1
+    turns = fold.pages // variant.warp_group_pages if fold.axis else 1
     if fold.axis:
         lengths[-1] += -lengths[-1] % fold.pages
-    words = [prod(lengths), len(axes), *_padded(lengths), turns, axes[-1].length]
-    arrays = [_ABSENT] * (OPERAND_SLOTS + RESULT_SLOTS)
-    for i, (slot, (address, shape, strides)) in enumerate(zip(slots, views, strict=True)):
-        along = _padded([axis.strides[i] for axis in axes])
-        folded = fold.results << OPERAND_SLOTS >> slot & 1
-        arrays[slot] = [address, *shape[-2:], *strides[-2:], folded, *along]
-    words += [word for array in arrays for word in array]
-    data = struct.pack(f"{len(words)}q", *words) + packed_recipe(task, variant.dtype, variant.n)
-    return Launch(prod(lengths), variant.block_pages * turns, data + bytes(-len(data) % 8))
+    arrays: list[dict[str, Any] | None] = [None] * (slots[-1] + 1)
+    for i, (slot, view) in enumerate(zip(slots, views, strict=True)):
+        arrays[slot] = {
+            "address": view.address,
+            "rows": view.shape[-2],
+            "columns": view.shape[-1],
+            "row_stride": view.strides[-2],
+            "column_stride": view.strides[-1],
+            "folded": fold.slots >> slot & 1,
+            "batch_strides": [axis.strides[i] for axis in axes],
+        }
+    data = contract.pack(
+        "Arguments",
+        real_dtype(variant.dtype),
+        arrays={
+            "pages": prod(lengths),
+            "axes": len(axes),
+            "lengths": lengths,
+            "turns": turns,
+            "last_length": axes[-1].length,
+            "steps": fold.steps,
+            "each": arrays,
+        },
+        recipe=recipe_fields(task, variant.dtype, variant.n),
+    )
+    return Launch(prod(lengths), variant.block_pages * turns, data)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arithmetic import Arrays
 from ..._operations.base import Task
-from ..packing import slots
+from ..packing import filled_slots
 from .arguments import Launch, View, fold_for, plan_launch
 from .driver import Workspace
 from .failures import Unavailable
@@ -36,7 +36,7 @@ def check(
     views = [View.dense(space.upload(x), x.shape) for x in (*operands, *found)]
     launch(
         plan_launch(
-            task, variant, fold_for(task, variant, operands), slots(operands, expected), views
+            task, variant, fold_for(task, variant, operands), filled_slots(operands, expected), views
         )
     )
     truths = (x for x in expected if x is not None)

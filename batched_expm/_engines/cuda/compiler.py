@@ -49,7 +49,7 @@ def target_for(capability: int) -> str:
 
 def compile_variant(variant: Variant, target: str, *more: str) -> Compiled:
     options = [x.encode() for x in (*variant.options, f"--gpu-architecture={target}", *more)]
-    program = _call("nvrtcCreateProgram", source().encode(), b"kernel.cu", 0, [], [])
+    program = _call("nvrtcCreateProgram", source(variant.name).encode(), b"kernel.cu", 0, [], [])
     try:
         try:
             _call("nvrtcCompileProgram", program, len(options), options)

@@ -4,12 +4,12 @@ import hashlib
 import re
 from functools import cache, lru_cache
 from math import isqrt
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._operations.base import Task
+from ..contract import SOURCE, operations
 from ..packing import is_double
 
 ENTRY = "batched_expm"
@@ -24,17 +24,16 @@ _COMFORTABLE, _BEARABLE = 600, 1100
 
 
 @cache
-def source() -> str:
-    """kernel.cu with its headers in place, so that caches see every change to them."""
-    installed = Path(__file__).parents[1] / "source"
-    folder = installed if installed.is_dir() else Path(__file__).parents[3] / "kernels"
+def source(operation: str) -> str:
+    """kernel.cu with an operation's headers in place, so that caches see every change to them."""
     seen: set[str] = set()
 
     def expand(name: str) -> str:
         if name in seen:
             return ""
         seen.add(name)
-        text = (folder / name).read_text().replace("#pragma once\n", "")
+        text = (SOURCE / name).read_text().replace("#pragma once\n", "")
+        text = text.replace("#include BE_OPERATION_HEADER", f'#include "algorithm/{operation}.h"')
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), text)
 
     return expand("cuda/kernel.cu")
@@ -53,7 +52,7 @@ class Variant(NamedTuple):
         return _BLOCK if self.team <= _WARP else self.team
 
     @property
-    def crew_pages(self) -> int:
+    def warp_group_pages(self) -> int:
         """The pages of the threads that meet at barriers."""
         return max(1, _WARP // self.team)
 
@@ -64,7 +63,7 @@ class Variant(NamedTuple):
     @property
     def options(self) -> tuple[str, ...]:
         macros = {
-            "OPERATION": f"Operation_{self.name}",
+            "OPERATION": self.name.title().replace("_", ""),
             "REAL": "double" if is_double(self.dtype) else "float",
             "PARTS": 1 + self.dtype.startswith("complex"),
             "N": self.n,
@@ -83,13 +82,15 @@ class Variant(NamedTuple):
     @property
     def digest(self) -> bytes:
         """The same in every process with this source."""
-        return hashlib.sha256("\n".join([source(), *self.options]).encode()).digest()
+        return hashlib.sha256("\n".join([source(self.name), *self.options]).encode()).digest()
 
 
 @lru_cache(maxsize=1024)
 def variant_for(task: Task, dtype: str, n: int) -> Variant | str:
     """The smallest team whose threads hold their tiles comfortably, or why there is none."""
     operation, number_bytes = task.operation, np.dtype(dtype).itemsize
+    if operation.name not in operations():
+        return f"the CUDA kernel does not compute {operation.name}"
     page_bytes = operation.footprint(task) * number_bytes
     largest = _LARGEST_LIGHT if page_bytes <= _LIGHT and not operation.recurs else _LARGEST
     if n > largest:

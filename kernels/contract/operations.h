@@ -1,0 +1,20 @@
+// The operations that have kernels, by their names in Python. Operation `name` is the class `Name`
+// in algorithm/name.h, and one file of cpu/workers/ compiles it for the CPU.
+#pragma once
+
+// clang-format off
+#define BE_OPERATIONS(each) \
+  each(expm)                \
+  each(expm_reverse)        \
+  each(expm1)               \
+  each(frechet)             \
+  each(phi)                 \
+  each(phi_reverse)         \
+  each(hold)                \
+  each(hold_reverse)        \
+  each(noise)               \
+  each(noise_reverse)       \
+  each(diffusion)           \
+  each(stationary)          \
+  each(propagate)
+// clang-format on

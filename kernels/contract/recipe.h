@@ -1,0 +1,35 @@
+// The numbers that steer the default method; batched_expm/_methods/recipe.py gives the reasons.
+//
+// Python reads the structs of this folder and fills them by name
+// (batched_expm/_engines/contract.py), so each is declared only here. A field is a `long long`, a
+// `Real`, another struct of this folder, or an array of one of these. A recipe holds its whole
+// numbers as reals too.
+#pragma once
+
+// One way to evaluate the Taylor polynomial; see algorithm/polynomial.h.
+template <class Real>
+struct Scheme {
+  Real log_threshold;  // log2 of the largest norm that it serves
+  Real powers;         // how many of X, X^2, X^3 and X^6 it uses
+  Real nested;         // whether it has the inner product Z
+  Real g;
+  Real p[4], q[4], b[4], d[4], c[4];
+};
+
+template <class Real>
+struct Recipe {
+  Real k;                                        // the order of phi
+  Real phi_lowered, phi_mantissa, phi_exponent;  // `PhiScaling`
+  Real less;                                     // the multiple of I that is taken off the result
+  Real reach;                                    // `Precision.reach`
+  Real cluster;                                  // `CLUSTER`, or 0 if no page may be shifted
+  Real ceiling;                                  // log2 of the largest further operand
+  Real tol;
+  Real driven;  // `DRIVEN`
+  Real series_degree, longest_chain, legendre_terms;
+  Real doubt, most_doublings;                     // of the stationary covariance
+  Real log_longest_path, path_factors, evenness;  // of positive pages
+  Real slack, largest_lift;                       // `SLACK` and `LARGEST_LIFT`
+  Real top_degree, scheme_count;
+  Scheme<Real> schemes[4];
+};
