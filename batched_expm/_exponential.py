@@ -14,9 +14,8 @@ from ._operations.base import Task
 from ._operations.expm import EXPM, Expm
 from ._operations.expm1 import EXPM1
 from ._operations.phi import PHI, Phi
-from ._options import checked_task
+from ._options import LARGEST_K, checked_task
 
-_LARGEST_K = 1024  # beyond it, the weights 2^-k of the doubling underflow
 # Above this k, exp(tA / 2) can overflow in single precision where phi_k(tA) does not.
 _SINGLE_K = 16
 _WIDER = {"float32": "float64", "complex64": "complex128"}
@@ -115,8 +114,8 @@ def phi(
     """
     if isinstance(k, bool) or not isinstance(k, (int, Integral)):
         raise TypeError(f"k must be an integer, got {k!r}")
-    if not 0 <= k <= _LARGEST_K:
-        raise ValueError(f"k must be from 0 to {_LARGEST_K}, got {k}")
+    if not 0 <= k <= LARGEST_K:
+        raise ValueError(f"k must be from 0 to {LARGEST_K}, got {k}")
     task = checked_task(PHI if k else EXPM, method, tol, engine, int(k) or 1)
     if k <= _SINGLE_K:
         return evaluate(task, A, t)[0]

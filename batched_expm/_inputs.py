@@ -1,17 +1,17 @@
 """From what users pass to stacks of one backend and dtype, or to an error that says why not."""
 
+from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._arithmetic import Array, Arrays, batch_shape
+from ._arithmetic import Array, Arrays
 from ._backends import backend_of, shortcut_for
-from ._backends.base import FLOATS, Backend
+from ._backends.base import Backend, check_dtype
 from ._backends.numpy import NUMPY
 from ._loops import paired_from_end
-from ._operations.base import Operand, Task
+from ._operations.base import Operand, Scalar, Task, broadcasts
 
-_HALVES = (["float16"], ["bfloat16"])
 _NUMBERS = (int, float, complex)
 
 
@@ -70,8 +70,9 @@ def _refuse_units(name: str, data: Any) -> None:
 def _checked_value(operand: Operand, data: Any, backend: Backend, is_native: bool) -> _Value:
     name = operand.name
     if isinstance(data, _NUMBERS):
-        kind = "float64" if isinstance(data, float) else "int64"
-        return _Value(operand, data, "complex128" if isinstance(data, complex) else kind, True)
+        dtype = "complex128" if isinstance(data, complex) else "float64"
+        check_dtype(name, dtype, dtype, operand.real)
+        return _Value(operand, data, dtype, True)
     if is_native:
         dtype, weak = backend.describe(name, data)
     else:
@@ -79,11 +80,9 @@ def _checked_value(operand: Operand, data: Any, backend: Backend, is_native: boo
         # The compiler of PyTorch 2.6 gets `is` wrong here.
         data = data if type(data) in (np.ndarray,) else _as_numpy(name, data)
         data, dtype = backend.describe_plain(name, data)
-    if dtype not in FLOATS and not dtype.startswith(("int", "uint", "bool")):
-        raise TypeError(
-            f"{name} has dtype {data.dtype}, which is not supported; "
-            "convert it to float32, float64, complex64 or complex128"
-        )
+        if dtype == "object" and data.size and isinstance(data.flat[0], (timedelta, date)):
+            dtype = "timedelta" if isinstance(data.flat[0], timedelta) else "datetime"
+    check_dtype(name, dtype, data.dtype, operand.real)
     return _Value(operand, data, dtype, weak)
 
 
@@ -103,20 +102,6 @@ def _common_backend(backends: dict[str, Backend]) -> Backend:
                 "move them to one device"
             )
     return backend
-
-
-def _common_dtype(values: list[_Value], backend: Backend) -> tuple[str, str | None]:
-    """The working dtype, and the half precision to round to, if any."""
-    floats, is_complex = [], False
-    for value in values:
-        is_complex = is_complex or value.dtype.startswith("complex")
-        if value.dtype in FLOATS and not value.weak and value.dtype not in floats:
-            floats.append(value.dtype)
-    floats = floats or [backend.default_float()]
-    wide = ("float64" in floats or "complex128" in floats) and backend.has_float64()
-    if is_complex:
-        return "complex128" if wide else "complex64", None
-    return "float64" if wide else "float32", floats[0] if floats in _HALVES else None
 
 
 def _check_shapes(values: list[_Value]) -> None:
@@ -148,28 +133,21 @@ def _why_no_broadcast(values: list[_Value]) -> str:
     return f"the batch axes do not broadcast: got shapes {shapes}. {rule}"
 
 
-def _check_broadcast(values: list[_Value], stacks: list[Array]) -> None:
-    batch = batch_shape(*stacks)
-    for stack in stacks:
-        for size, common in paired_from_end(stack.shape[:-2], batch):
-            if size != 1 and size != common:
-                raise ValueError(_why_no_broadcast(values))
-
-
-def _as_pages(value: _Value, backend: Backend, dtype: str) -> Array:
+def _as_pages(value: _Value, backend: Backend, dtype: str, keep_scalar: bool) -> Array:
     operand = value.operand
-    if operand.real and value.dtype.startswith("complex"):
-        raise TypeError(
-            f"{value.name} must be real, got dtype {value.dtype}; expm takes a complex t"
-        )
+    if keep_scalar and not operand.axes and isinstance(value.data, (int, float)):
+        return Scalar(value.data)
     stack = backend.convert(value.data, dtype)
     if len(operand.axes) < 2:
         stack = stack[..., None, :] if operand.axes else stack[..., None, None]
     return stack[..., None, :, :] if operand.lacks_time else stack
 
 
-def gather(operands: tuple[Operand, ...], arguments: Arrays) -> Inputs:
-    """Check and convert the arguments, one for each operand. The first is the square matrix."""
+def gather(operands: tuple[Operand, ...], arguments: Arrays, keep_scalar: bool = False) -> Inputs:
+    """Check and convert the arguments, one for each operand. The first is the square matrix.
+
+    A caller that passes the time to nothing but `Backend.evaluate` can keep it as a `Scalar`.
+    """
     pairs = list(zip(operands, arguments, strict=True))
     there = [data is not None or not operand.optional for operand, data in pairs]
     given = [pair for pair, present in zip(pairs, there, strict=True) if present]
@@ -178,22 +156,26 @@ def gather(operands: tuple[Operand, ...], arguments: Arrays) -> Inputs:
     found = [(operand.name, backend_of(data)) for operand, data in given]
     natives = {name: backend for name, backend in found if backend is not None}
     backend = _common_backend(natives)
-    values = [_checked_value(operand, data, backend, operand.name in natives) for operand, data in given]
+    values = [
+        _checked_value(operand, data, backend, operand.name in natives) for operand, data in given
+    ]
     _check_shapes(values)
-    dtype, half = _common_dtype(values, backend)
-    stacks = [_as_pages(value, backend, dtype) for value in values]
-    if sum([stack.ndim > 2 for stack in stacks]) > 1:
-        _check_broadcast(values, stacks)
+    strong, weak = [x.dtype for x in values if not x.weak], [x.dtype for x in values if x.weak]
+    dtype, half = backend.common_dtype(strong, weak)
+    keep_scalar = keep_scalar and backend.takes_scalars()
+    stacks = [_as_pages(value, backend, dtype, keep_scalar) for value in values]
+    if sum([stack.ndim > 2 for stack in stacks]) > 1 and not broadcasts(*stacks):
+        raise ValueError(_why_no_broadcast(values))
     return Inputs(backend, tuple([stacks.pop(0) if present else None for present in there]), half)
 
 
 def _gather_and_evaluate(task: Task, arguments: Arrays) -> Arrays:
-    inputs = gather(task.operation.operands, arguments)
+    inputs = gather(task.operation.operands, arguments, keep_scalar=True)
     results = inputs.backend.evaluate(task, inputs.operands)
     return results if inputs.half is None else tuple([inputs.finish(x) for x in results])
 
 
 def evaluate(task: Task, *arguments: Any) -> Arrays:
     """Run a task on arguments as the user gave them."""
-    found = shortcut_for(arguments[0], gather, _gather_and_evaluate)(task, arguments)
+    found = shortcut_for(arguments[0], _gather_and_evaluate)(task, arguments)
     return found or _gather_and_evaluate(task, arguments)

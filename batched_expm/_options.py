@@ -8,6 +8,7 @@ from ._operations.base import Operation, Task
 
 _AUTO = "auto"
 _ENGINES = (_AUTO, "portable", "kernel")
+LARGEST_K = 1024  # beyond it, the weights 2^-k of the doubling underflow
 
 
 def checked_task(operation: Operation, method: Any, tol: Any, engine: Any, k: int = 1) -> Task:
@@ -35,3 +36,10 @@ def checked_task(operation: Operation, method: Any, tol: Any, engine: Any, k: in
         check_fraction("tol", tol)
         tol = float(tol)
     return Task(operation, cast("Method | None", method), tol, engine, k)
+
+
+def check_options(task: Task) -> None:
+    """Raise an error for a task that was read from a stored program, if no function makes it."""
+    if not 1 <= task.k <= LARGEST_K:
+        raise ValueError(f"k must be from 1 to {LARGEST_K}, got {task.k}")
+    checked_task(task.operation, task.method or _AUTO, task.tol, task.engine, task.k)

@@ -105,7 +105,7 @@ def simulate(
     _check_partners(B=B, u=u)
     _check_partners(G=G, noise=noise)
     task = checked_task(PROPAGATE, "auto", tol, engine)
-    inputs = gather(_SIMULATED, (A, x0, dt, B, u, G, noise))
+    inputs = gather(_SIMULATED, (A, x0, dt, B, u, G, noise), keep_scalar=True)
     backend, (a, start, step, b, held, g, draws) = inputs.backend, inputs.operands
     ad = bd = gd = None
     if b is not None and b.shape[-1] == 0:  # no input, but still the steps and pages of both

@@ -13,7 +13,13 @@ static_assert(xla::internal == XLA_FFI_Error_Code_INTERNAL);
 static_assert(xla::query_type == XLA_FFI_Extension_Metadata);
 static_assert(xla::invalid_argument == XLA_FFI_Error_Code_INVALID_ARGUMENT);
 static_assert(xla::resource_exhausted == XLA_FFI_Error_Code_RESOURCE_EXHAUSTED);
+static_assert(xla::text_type == XLA_FFI_AttrType_STRING);
+static_assert(xla::float32 == XLA_FFI_DataType_F32 && xla::float64 == XLA_FFI_DataType_F64);
+static_assert(xla::complex64 == XLA_FFI_DataType_C64 && xla::complex128 == XLA_FFI_DataType_C128);
 
+SAME(Buffer, dtype, Buffer, dtype);
+SAME(Attributes, count, Attrs, size);
+SAME(Attributes, types, Attrs, types);
 SAME(Header, extension, CallFrame, extension_start);
 SAME(Version, major, Api_Version, major_version);
 SAME(Version, minor, Api_Version, minor_version);

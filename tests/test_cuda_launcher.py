@@ -13,9 +13,8 @@ from helpers import TASKS, assert_close, in_new_process, loss_of, operands
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import batched_expm as be
-from batched_expm._backends.torch import backend as torch_backend
-from batched_expm._engines import cuda
-from batched_expm._engines.cuda import compiler
+from batched_expm._backends.torch import memory as torch_memory
+from batched_expm._engines.cuda import compiler, failures, kernels
 
 pytestmark = [pytest.mark.standin, pytest.mark.filterwarnings("error::RuntimeWarning")]
 A = matrices.stack(5, 3, "float32")
@@ -26,8 +25,9 @@ OUT_OF_MEMORY = 2
 def first_use(driver, monkeypatch):
     """NumPy arrays count as on a device, on which nothing is loaded yet."""
     standin.divert_numpy(monkeypatch)
-    for name, empty in ("_ready", {}), ("_loaded", {}), ("_advised", set()):
-        monkeypatch.setattr(cuda, name, empty)
+    monkeypatch.setattr(kernels, "_checked", {})
+    monkeypatch.setattr(kernels, "_loaded", {})
+    monkeypatch.setattr(failures, "_advised", set())
     return driver
 
 
@@ -106,7 +106,7 @@ def tamper(monkeypatch, change):
         assert change(ptx) != ptx
         return change(ptx).encode()
 
-    monkeypatch.setattr(cuda, "image_for", image_for)
+    monkeypatch.setattr(kernels, "image_for", image_for)
 
 
 def test_a_kernel_that_disagrees_with_the_cpu_is_never_used(first_use, monkeypatch):
@@ -189,7 +189,7 @@ def test_compiled_torch_reaches_the_kernel(driver, monkeypatch):
 
 def test_rocm_gets_a_true_message(monkeypatch):
     monkeypatch.setattr(torch.version, "hip", "6.4")
-    assert "ROCm" in torch_backend.cuda_ordinal(torch.device("cuda", 0))
+    assert "ROCm" in torch_memory.on.__wrapped__(torch.device("cuda", 0))
 
 
 def test_jax_launches_on_xlas_stream(driver, monkeypatch):

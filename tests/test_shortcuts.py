@@ -39,8 +39,13 @@ def calls(draw):
 
 
 def shortcut(task, *arguments):
-    run = shortcut_for(arguments[0], _inputs.gather, _inputs._gather_and_evaluate)
+    run = shortcut_for(arguments[0], _inputs._gather_and_evaluate)
     return run(task, arguments[: len(task.operation.operands)])
+
+
+def second_call(task, *arguments):
+    _inputs.evaluate(task, *arguments[: len(task.operation.operands)])
+    return shortcut(task, *arguments)
 
 
 def outcome(function, *arguments):
@@ -52,8 +57,8 @@ def outcome(function, *arguments):
 
 def check(convert, task, *arguments):
     arguments = [convert(x) if isinstance(x, np.ndarray) else x for x in arguments]
-    found = outcome(_inputs.evaluate, task, *arguments)
-    for x, y in zip(found, outcome(_inputs._gather_and_evaluate, task, arguments), strict=True):
+    expected = outcome(_inputs._gather_and_evaluate, task, arguments)  # which prepares the call
+    for x, y in zip(outcome(_inputs.evaluate, task, *arguments), expected, strict=True):
         assert_array_equal(x, y, strict=True)
 
 
@@ -74,7 +79,15 @@ def test_same_bits_or_same_error_in_jax(call):
 def test_plain_calls_take_them(convert, kind):
     a = convert(matrices.stack(3, 2))
     for t in 0.5, a[:, 0, 0]:
-        assert shortcut(Task(OPERATIONS[kind]), a, t, a)[0].shape == a.shape
+        assert second_call(Task(OPERATIONS[kind]), a, t, a)[0].shape == a.shape
+
+
+@pytest.mark.parametrize("convert", [np.asarray, torch.tensor])
+def test_a_complex_step_does_not_pass_for_a_real_one_that_was_converted(convert):
+    a, dt = convert(matrices.stack(3, 2, "complex128")), convert(np.ones(3))
+    be.discretize(a, a, dt)
+    with pytest.raises(TypeError, match="dt must be real"):
+        be.discretize(a, a, 1j * dt)
 
 
 # Tensors whose memory does not tell the whole story.
@@ -95,7 +108,9 @@ def test_other_tensors_do_not(disguise, place):
     a = torch.tensor(matrices.stack(2, 2))
     odd = DISGUISES[disguise](a)
     arguments = [a.to(odd.dtype)] * 3
-    assert shortcut(Task(OPERATIONS["frechet"]), *arguments)
+    arguments[1] = arguments[1][0, 0]
+    odd = odd if place != 1 else DISGUISES[disguise](a[0, 0])
+    assert second_call(Task(OPERATIONS["frechet"]), *arguments)
     arguments[place] = odd
     assert shortcut(Task(OPERATIONS["frechet"]), *arguments) is None
 
@@ -104,7 +119,7 @@ def test_other_tensors_do_not(disguise, place):
 def test_a_parameter_gets_its_gradient_unless_that_is_switched_off(place):
     arguments = [torch.eye(2), torch.tensor(0.5), torch.ones(2, 1)]
     arguments[place] = torch.nn.Parameter(arguments[place])
-    assert shortcut(Task(OPERATIONS["hold"]), *arguments)[1].requires_grad
+    assert second_call(Task(OPERATIONS["hold"]), *arguments)[1].requires_grad
     with torch.no_grad():
         assert not shortcut(Task(OPERATIONS["hold"]), *arguments)[1].requires_grad
 

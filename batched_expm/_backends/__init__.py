@@ -55,12 +55,12 @@ def backend_of(x: Any) -> Backend | None:
     return _finders[kind](x)
 
 
-def shortcut_for(x: Any, check: Callable[..., Any], general: General) -> Shortcut:
+def shortcut_for(x: Any, general: General) -> Shortcut:
     """`shortcut` of x's backend, made once a type."""
     kind = type(x)
     if "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling():
         return general  # keeps the table out of the guards
     if kind not in _shortcuts:
         backend = NUMPY if kind is np.ndarray else backend_of(x) or Backend
-        _shortcuts[kind] = backend.shortcut(check, general)
+        _shortcuts[kind] = backend.shortcut(general)
     return _shortcuts[kind]

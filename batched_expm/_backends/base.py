@@ -8,8 +8,9 @@ import array_api_compat
 import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays, Shape, Step, batch_shape
-from .._engines import portable
-from .._operations.base import Task
+from .._engines import calls, portable
+from .._engines.memory import Memory
+from .._operations.base import Scalar, Task
 from .._precision import DTYPES, SINGLE
 from .chunks import share, tiles
 from .shortcut import General, Shortcut
@@ -18,6 +19,25 @@ FLOATS = (*DTYPES, "float16", "bfloat16")
 # `dtype.name` takes longer than a small exponential does.
 _DTYPE_NAMES = {np.dtype(name): name for name in DTYPES}
 _DLPACK_CPU = 1
+_HALVES = (["float16"], ["bfloat16"])
+
+
+def check_dtype(name: str, dtype: str, shown: object, must_be_real: bool) -> None:
+    """Raise an error for an argument of a dtype that cannot be converted, which is `shown`."""
+    if dtype.startswith(("timedelta", "datetime")):
+        kind, first = ("dates", "subtract a start and ") if "date" in dtype else ("durations", "")
+        raise TypeError(
+            f"{name} holds {kind}, which have a unit of time, and a plain conversion may give "
+            f"nanoseconds; {first}divide by the unit that the rates are in, such as "
+            'np.timedelta64(1, "s") for seconds'
+        )
+    if dtype not in FLOATS and not dtype.startswith(("int", "uint", "bool")):
+        raise TypeError(
+            f"{name} has dtype {shown}, which is not supported; "
+            "convert it to float32, float64, complex64 or complex128"
+        )
+    if must_be_real and dtype.startswith("complex"):
+        raise TypeError(f"{name} must be real, got dtype {dtype}; expm takes a complex t")
 
 
 class Backend(Arithmetic):
@@ -53,6 +73,27 @@ class Backend(Arithmetic):
     def has_float64(self) -> bool:
         return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
 
+    def common_dtype(
+        self, strong: Sequence[str], weak: Sequence[str] = ()
+    ) -> tuple[str, str | None]:
+        """The working dtype for arguments of these, and the half precision to round to, if any."""
+        floats = [x for x in FLOATS if x in strong] or [self.default_float()]
+        wide = ("float64" in floats or "complex128" in floats) and self.has_float64()
+        if [x for x in (*strong, *weak) if x.startswith("complex")]:
+            return "complex128" if wide else "complex64", None
+        return "float64" if wide else "float32", floats[0] if floats in _HALVES else None
+
+    def takes_scalars(self) -> bool:
+        """Whether `evaluate` takes a `Scalar` for a time."""
+        return False
+
+    def as_arrays(self, operands: Arrays) -> Arrays:
+        """The operands, with a `Scalar` time as an array."""
+        if len(operands) < 2 or type(operands[1]) is not Scalar:
+            return operands
+        t = self.convert(float(operands[1]), self.dtype_name(operands[0]))
+        return operands[0], t[..., None, None], *operands[2:]
+
     def convert(self, x: Any, dtype: str) -> Array:
         """An array of this library, a NumPy array or a number as an array here."""
         if isinstance(x, (np.ndarray, int, float, complex)):
@@ -71,8 +112,8 @@ class Backend(Arithmetic):
         return self.xp.empty(shape, dtype=like.dtype, device=self.device)
 
     @staticmethod
-    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
-        """A quicker `general(task, arguments)`, which is `check` and then `evaluate`."""
+    def shortcut(general: General) -> Shortcut:
+        """A quicker `general(task, arguments)`, which checks the arguments and evaluates."""
         return general
 
     def evaluate(self, task: Task, operands: Arrays) -> Arrays:
@@ -81,18 +122,15 @@ class Backend(Arithmetic):
 
     def compute(self, task: Task, operands: Arrays) -> Arrays:
         """Run a task on the engine that it asks for."""
-        if any(x is not None and 0 in x.shape for x in operands):
-            return self._compute_empty(task, operands)
-        if task.engine != "portable":
-            if task.method is None:
-                found = self.run_kernel(task, operands)
-            else:
-                found = f"{type(task.method).__name__}'s method has none"
-            if not isinstance(found, str):
-                return self._summed(task, operands, found)
+        for x in operands:
+            if x is not None and 0 in x.shape:
+                return self._compute_empty(task, self.as_arrays(operands))
+        found = self.run_kernel(task, operands)
+        if isinstance(found, str):
             if task.engine == "kernel":
                 raise ValueError(f"there is no kernel for this call: {found}. Use engine='auto'")
-        return self._summed(task, operands, portable.run(task, self, self, operands))
+            found = portable.run(task, self, self, self.as_arrays(operands))
+        return self._summed(task, operands, found)
 
     def _summed(self, task: Task, operands: Arrays, results: Arrays) -> Arrays:
         """Finish the sums over pages that an engine has begun."""
@@ -106,9 +144,19 @@ class Backend(Arithmetic):
             ]
         )
 
+    def memory(self) -> Memory | str:
+        """How a kernel reaches the arrays, or why none does."""
+        return f"{self.name} arrays have none"
+
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
         """The results, or why no kernel takes the task."""
-        return f"{self.name} arrays have none"
+        memory = self.memory()
+        if isinstance(memory, str):
+            return memory
+        call = calls.find(task, memory, operands) or calls.prepare(
+            task, memory, operands, self.dtype_name
+        )
+        return call if isinstance(call, str) else call.run(memory, operands)
 
     def _compute_empty(self, task: Task, operands: Arrays) -> Arrays:
         """Without pages or states all is zero. A system without inputs gets one that is idle."""

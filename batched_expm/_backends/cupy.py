@@ -1,6 +1,7 @@
 """CuPy."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import array_api_compat.cupy as xp
@@ -9,14 +10,28 @@ import cupyx
 import numpy as np
 
 from .._arithmetic import Array, Arrays
-from .._engines import cuda
+from .._engines.memory import DeviceMemory, Gpu, Memory
 from .._operations.base import Task
 from .base import Backend
 from .numpy import NUMPY
 
 
-def _view(x: Array) -> cuda.View:
-    return cuda.View(x.data.ptr, x.shape, tuple(stride // x.itemsize for stride in x.strides))
+@cache
+def _memory(ordinal: int) -> DeviceMemory:
+    def layout(x: Any) -> Any:
+        if not isinstance(x, cupy.ndarray) or x.device.id != ordinal:
+            return type(x)
+        if any(stride % x.itemsize for stride in x.strides):
+            return type(x)
+        return x.shape, x.dtype, tuple([stride // x.itemsize for stride in x.strides])
+
+    return DeviceMemory(
+        layout,
+        allocate=lambda like, shape: cupy.empty(shape, like.dtype),
+        address=lambda x: x.data.ptr,
+        stream=lambda: cupy.cuda.get_current_stream(ordinal).ptr,
+        gpu=Gpu(ordinal, NUMPY.compute),
+    )
 
 
 class CupyBackend(Backend):
@@ -28,6 +43,9 @@ class CupyBackend(Backend):
     @property
     def name(self) -> str:
         return "cupy"
+
+    def describe(self, name: str, x: Array) -> tuple[str, bool]:
+        return self.describe_plain(name, x)[1], False
 
     def has_float64(self) -> bool:
         return True
@@ -49,10 +67,11 @@ class CupyBackend(Backend):
     def own(self, x: Array) -> Array:
         return cupy.ascontiguousarray(x)
 
-    def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        stream = cupy.cuda.get_current_stream(self.device.id).ptr
-        place = cuda.Place(self.device.id, stream, _view, self.allocate)
-        return cuda.run(task, place, operands, operands[0].dtype.name, NUMPY.compute)
+    def takes_scalars(self) -> bool:
+        return True
+
+    def memory(self) -> Memory | str:
+        return _memory(self.device.id)
 
     def lowers_float32(self, like: Array) -> bool:
         kinds = cupy._core._routines_linalg

@@ -1,22 +1,30 @@
 """NumPy."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._arithmetic import Array, Arrays
-from .._engines import cpu
+from .._engines import calls
+from .._engines.memory import HostMemory, Memory
 from .._operations.base import Task
 from .base import Backend
-from .shortcut import General, Shortcut, through_the_kernel
+from .shortcut import General, Shortcut, as_operands
 
 _SHORT = 64  # entries, up to which a page is best reduced across the stack
-_MEMORY = cpu.Memory(lambda like, shape: np.empty(shape, like.dtype))
+_ARRAYS = (np.ndarray,)
+_MEMORY = HostMemory(
+    layout=lambda x: (x.shape, x.dtype) if type(x) is np.ndarray else type(x),
+    allocate=lambda like, shape: np.empty(shape, like.dtype),
+)
 
 
-def _signature(x: Any) -> object:
-    return (x.shape, x.dtype) if type(x) is np.ndarray else type(x)
+def _shortcut(task: Task, arguments: Arrays) -> Arrays | None:
+    operands = as_operands(task, arguments, _ARRAYS)
+    if operands is None or (call := calls.find(task, _MEMORY, operands)) is None:
+        return None
+    found = call.run(_MEMORY, operands)
+    return None if isinstance(found, str) else found
 
 
 class NumpyBackend(Backend):
@@ -36,12 +44,15 @@ class NumpyBackend(Backend):
         x = np.asarray(x, dtype)
         return x if x.flags.aligned else x.copy()
 
-    @staticmethod
-    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
-        return through_the_kernel(_MEMORY, _signature, check)
+    def takes_scalars(self) -> bool:
+        return True
 
-    def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        return cpu.run(task, _MEMORY, operands, self.dtype_name(operands[0]))
+    @staticmethod
+    def shortcut(general: General) -> Shortcut:
+        return _shortcut
+
+    def memory(self) -> Memory | str:
+        return _MEMORY
 
     def own(self, x: Array) -> Array:
         return np.require(x, requirements=["C", "W"])

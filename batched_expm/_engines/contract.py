@@ -41,13 +41,26 @@ def constant(name: str) -> int:
 def layout(struct: str, real: str = "float64") -> np.dtype[np.void]:
     """A struct as C++ lays it out, with this dtype for `Real`."""
     (body,) = re.findall(rf"struct {struct} {{(.*?)}};", _declarations(), re.DOTALL)
-    fields = []
+    fields, numbers = [], {"long long": "int64", "double": "float64", "Real": real}
     for kind, names in re.findall(r"(long long|\w+)(?:<Real>)? ([^;]+);", body):
-        dtype = {"long long": "int64", "Real": real}.get(kind) or layout(kind, real)
+        dtype = numbers.get(kind) or layout(kind, real)
         for name, length in re.findall(r"(\w+)(?:\[(\w+)\])?", names):
             shape = (int(length) if length.isdigit() else constant(length),) if length else ()
             fields.append((name, dtype, shape))
     return np.dtype(fields, align=True)
+
+
+def offset(struct: str, *path: str | int) -> int:
+    """In bytes, of the field that a row of names and indices leads to."""
+    dtype: Any = layout(struct)
+    found = 0
+    for step in path:
+        if isinstance(step, str):
+            dtype, start = dtype.fields[step]
+        else:
+            dtype, start = dtype.base, step * dtype.base.itemsize
+        found += start
+    return found
 
 
 def _fill(record: Any, fields: dict[str, Any]) -> None:

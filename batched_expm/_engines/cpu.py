@@ -1,73 +1,51 @@
 """The CPU kernel: which tasks it takes, and the settings that it runs them with."""
 
-from collections.abc import Callable
 from math import inf, prod
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arithmetic import Array, Arrays, Shape, batch_shape
+from .._arithmetic import Arrays, Shape, batch_shape
 from .._operations.base import Task
 from . import contract
 from .extension import chosen_build, load
 from .folding import plan_fold
-from .packing import filled_slots, is_double, real_dtype, recipe_fields
+from .memory import UNREADABLE
+from .packing import real_dtype, recipe_fields, signature
 
 extension, MISSING = load()
 # The builds that this processor runs, narrowest first, and the place of the one in use.
 BUILDS: tuple[str, ...] = extension.builds() if extension else ()
 build = chosen_build(BUILDS)
 
-Value = TypeVar("Value")
 _ALL_THREADS = 2**20
-_REMEMBERED = 1024
-_prepared: dict[Any, "Call"] = {}
 # Up to each order, the pages whose gradients one thread sums: a share of the work worth taking.
 _BLOCKS = ((4, 256), (15, 128), (48, 32), (inf, 8))
-ALWAYS_FASTER = 160  # than BLAS, up to this order
+_ALWAYS_FASTER = 160  # than BLAS, up to this order
 _RUN_NANOSECONDS = 25e3  # what a thread's run of pages should take
 _LONGEST_RUN, _WIDEST_VECTOR = 1024, 16
 
 
-
-
-
-class Memory(NamedTuple):
-    """How the kernel reaches one library's arrays, without a copy."""
-
-    allocate: Callable[[Array, Shape], Array]
-    # For arrays that are no buffers: gives an address, a shape and strides in numbers.
-    view: Callable[[Array], Any] | None = None
-    threads: Callable[[], int] | None = None
-
-
 class Call(NamedTuple):
-    """A task made ready for operands of given shapes and dtype."""
+    """A task made ready for operands of given shapes and dtype. The extension refuses others."""
 
-    settings: bytes  # `Settings` and then `Recipe`, of kernels/contract/
+    settings: bytes  # `Signature`, `Settings` and `Recipe`, of kernels/contract/
     shapes: list[Shape | None]
 
-    def run(self, memory: Memory, operands: Arrays) -> Arrays | None:
-        """The results, or None if the extension cannot read the operands where they lie."""
-        allocate, view, threads = memory
+    def run(self, memory: Any, operands: Arrays) -> Arrays | str:
+        """The results for operands in a `HostMemory`, or why it cannot read them."""
+        view, threads = memory.view, memory.threads
         results: Arrays = ()
         for shape in self.shapes:
-            results += (shape and allocate(operands[0], shape),)
+            results += (shape and memory.allocate(operands[0], shape),)
         arrays = map(view, operands + results) if view else operands + results
         done = extension.run(self.settings, build, threads() if threads else _ALL_THREADS, *arrays)
-        return results if done else None
-
-
-def remember(memo: dict[Any, Value], key: Any, value: Value) -> Value:
-    if len(memo) >= _REMEMBERED:
-        memo.clear()
-    memo[key] = value
-    return value
+        return results if done else UNREADABLE
 
 
 def _blas_is_faster(n: int, operands: Arrays) -> bool:
     """The kernel gives a page to one thread, where BLAS shares a large one among all."""
-    if n <= ALWAYS_FASTER:
+    if n <= _ALWAYS_FASTER:
         return False
     return bool(prod(batch_shape(*operands)) * (1 if n > 384 else 2) < extension.threads())
 
@@ -78,45 +56,31 @@ def _run_pages(n: int, page_nanoseconds: float) -> int:
     return group * max(1, int(min(_RUN_NANOSECONDS / page_nanoseconds, _LONGEST_RUN) / group))
 
 
-def prepare(task: Task, operands: Arrays, dtype: str) -> Call | str:
-    """The call for operands that are not empty, or why the kernel does not take them."""
+def refusal(task: Task, operands: Arrays) -> str | None:
+    """The CPU's part of `calls.refusal`."""
     if extension is None:
         return MISSING
-    name, n = task.operation.name, task.operation.order(operands)
-    if name not in contract.operations():
-        return f"the CPU kernel does not compute {name}"
-    if n > (largest := task.operation.largest_on_cpu):
-        return f"the CPU kernel of {name} stops at n = {largest}, and n is {n}"
-    steps = task.operation.steps(operands)
-    if task.engine == "auto" and not steps and _blas_is_faster(n, operands):
+    operation, n = task.operation, task.operation.order(operands)
+    if n > (largest := operation.largest_on_cpu):
+        return f"the CPU kernel of {operation.name} stops at n = {largest}, and n is {n}"
+    if task.engine == "auto" and not operation.steps(operands) and _blas_is_faster(n, operands):
         return "BLAS is faster on a few large pages"
-    fold = plan_fold(task, operands, next(pages for most, pages in _BLOCKS if n <= most))
-    nanoseconds = task.operation.page_nanoseconds(operands, np.dtype(dtype))
+    return None
+
+
+def prepare(task: Task, operands: Arrays, dtype: str, devices: int = 1) -> Call:
+    """The call for a task that the kernel takes, which XLA may cut among so many devices."""
+    operation, n = task.operation, task.operation.order(operands)
+    block = next(pages for most, pages in _BLOCKS if n <= most)
+    fold = plan_fold(task, operands, block, devices=devices)
+    nanoseconds = operation.page_nanoseconds(operands, np.dtype(dtype))
     settings = contract.pack(
         "Settings",
-        operation=contract.operations().index(name),
-        is_complex=dtype.startswith("complex"),
-        is_double=is_double(dtype),
+        operation=contract.operations().index(operation.name),
         n=n,
-        steps=steps,
-        operands=len(operands),
-        slots=len(operands) + len(fold.shapes),
-        filled=sum([1 << slot for slot in filled_slots(operands, fold.shapes)]),
+        steps=fold.steps,
         page_picoseconds=int(1e3 * nanoseconds),
         run_pages=fold.pages if fold.axis else _run_pages(n, nanoseconds),
-        folded=fold.slots,
-        fold_axis=-fold.axis,
     )
     recipe = contract.pack("Recipe", real_dtype(dtype), **recipe_fields(task, dtype, n))
-    return Call(settings + recipe, fold.shapes)
-
-
-def run(task: Task, memory: Memory, operands: Arrays, dtype: str) -> Arrays | str:
-    """The results, or why the kernel does not take the task."""
-    key = (task, dtype, *[x if x is None else x.shape for x in operands])
-    if (call := _prepared.get(key)) is None:
-        if isinstance(prepared := prepare(task, operands, dtype), str):
-            return prepared
-        call = remember(_prepared, key, prepared)
-    found = call.run(memory, operands)
-    return found or "the CPU kernel cannot read these arrays in place"
+    return Call(signature(operands, fold, dtype, devices > 1) + settings + recipe, fold.shapes)

@@ -21,8 +21,19 @@ class Fold(NamedTuple):
     slots: int = 0  # a bit for each result that is folded, at its slot
 
 
-def plan_fold(task: Task, operands: Arrays, pages: int) -> Fold:
-    """Along the longest axis that the first result shares, or else any other but a time."""
+def _dividing(length: int, devices: int, most: int, unit: int) -> int:
+    """The largest block, in whole units, that divides every shard of an axis; 0 if none does.
+
+    XLA pads shards that are uneven, and no sum may take in that padding.
+    """
+    return next((x for x in range(most, 1, -unit) if length % (x * devices) == 0), 0)
+
+
+def plan_fold(task: Task, operands: Arrays, pages: int, unit: int = 1, devices: int = 1) -> Fold:
+    """Along the longest axis that the first result shares, or else any other but a time.
+
+    A block has `pages` pages, or fewer by whole units where the call is cut among devices.
+    """
     shapes, steps = task.shapes(operands), task.operation.steps(operands)
     if not task.operation.sums:
         return Fold(shapes, steps)
@@ -36,6 +47,9 @@ def plan_fold(task: Task, operands: Arrays, pages: int) -> Fold:
 
     axes = [i - len(batch) - 2 for i, length in enumerate(batch) if length >= _SHORTEST]
     axis = max(axes, key=lambda i: (sharing(i), batch[i + 2]), default=0)
+    if axis and devices > 1:
+        pages = _dividing(batch[axis + 2], devices, pages, unit)
+        axis, pages = (axis, pages) if pages else (0, 1)
     folded, blocks = sharing(axis) if axis else [False] * len(shapes), list(batch)
     if axis:
         blocks[axis + 2] = -(-batch[axis + 2] // pages)
@@ -43,9 +57,8 @@ def plan_fold(task: Task, operands: Arrays, pages: int) -> Fold:
         shape and (*(blocks if fold else batch), *shape[-2:])
         for shape, fold in zip(shapes, folded, strict=True)
     ]
-    # Where no sum remains, the kernel writes the result itself.
-    written = [
-        x if x and y and prod(x) == prod(y) else y for x, y in zip(shapes, written, strict=True)
-    ]
+    if devices == 1:  # where no sum remains, the kernel writes the result itself
+        pairs = zip(shapes, written, strict=True)
+        written = [x if x and y and prod(x) == prod(y) else y for x, y in pairs]
     mask = sum([fold << i for i, fold in enumerate(folded)])
     return Fold(written, steps, axis if mask else 0, pages, mask << len(operands))

@@ -1,10 +1,12 @@
-"""What both kernels are told of a task: its recipe, and the slots of its arrays."""
+"""What both kernels are told of a task: its recipe, and the arrays to expect."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from math import log2
 from typing import Any
 
+import numpy as np
+
+from .._arithmetic import Arrays
 from .._methods.recipe import (
     CLUSTER,
     DOUBT,
@@ -17,6 +19,8 @@ from .._methods.recipe import (
 )
 from .._operations.base import Task
 from .._precision import DOUBLE, SINGLE
+from . import contract
+from .folding import Fold
 
 
 def is_double(dtype: str) -> bool:
@@ -27,9 +31,22 @@ def real_dtype(dtype: str) -> str:
     return "float64" if is_double(dtype) else "float32"
 
 
-def filled_slots(operands: Sequence[object], results: Sequence[object]) -> list[int]:
-    """Where the kernels hold each of the operands and results that are there."""
-    return [slot for slot, x in enumerate((*operands, *results)) if x is not None]
+def signature(operands: Arrays, fold: Fold, dtype: str, is_shard: bool) -> bytes:
+    """`Signature` in kernels/contract/signature.h, with the lengths that follow it."""
+    shapes = [() if x is None else x.shape for x in operands] + [x or () for x in fold.shapes]
+    head = contract.pack(
+        "Signature",
+        is_complex=dtype.startswith("complex"),
+        is_double=is_double(dtype),
+        operands=len(operands),
+        slots=len(shapes),
+        ranks=[len(shape) for shape in shapes],
+        folded=fold.slots,
+        fold_axis=-fold.axis,
+        fold_pages=fold.pages,
+        is_shard=is_shard,
+    )
+    return head + np.array([size for shape in shapes for size in shape], np.int64).tobytes()
 
 
 @lru_cache(maxsize=1024)

@@ -7,6 +7,7 @@ Among operands, results, tangents and cotangents, None stands for one that is ab
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -40,8 +41,29 @@ STEP = Operand("dt", "", real=True)
 TRANSITION = Operand("Ad", "nn")
 
 
+class Scalar(float):
+    """A time that came as a Python number, and stands for a 1 x 1 page.
+
+    The kernels take it with their arguments, so that it need not be sent to a device first. For any
+    other use, `Backend.as_arrays` makes an array of it.
+    """
+
+    __slots__ = ()
+    shape, ndim = (1, 1), 2
+
+
 def gradient_of(array: Operand) -> Operand:
     return Operand(f"grad_{array.name}", array.axes)
+
+
+def broadcasts(*stacks: Array) -> bool:
+    """Whether the batch axes of the stacks broadcast."""
+    batch = batch_shape(*stacks)
+    for stack in stacks:
+        for size, common in paired_from_end(stack.shape[:-2], batch):
+            if size != 1 and size != common:
+                return False
+    return True
 
 
 class Operation:
@@ -68,6 +90,40 @@ class Operation:
     def __reduce__(self) -> tuple[Any, ...]:
         """Each operation is one object, also after a trip to another process."""
         return _named, (self.name,)
+
+    @cached_property
+    def time(self) -> Operand | None:
+        """The second operand, if it is a time."""
+        return next((x for x in self.operands[1:2] if not x.axes), None)
+
+    def check(self, operands: Arrays) -> None:
+        """Raise an error unless these stacks go together. The kernels rely on it.
+
+        Public functions have checked the same in the user's terms, but a traced graph has not.
+        """
+        for operand, x in zip(self.operands, operands, strict=True):
+            if x is None and not operand.optional:
+                raise TypeError(f"{self.name} needs {operand.name}, but got None")
+        given = [x for x in operands if x is not None]
+        if any(len(x.shape) < 2 for x in given) or not self.pages_fit(operands):
+            problem = "the last two axes do not fit together"
+        elif not broadcasts(*given):
+            problem = "the batch axes do not broadcast"
+        else:
+            return
+        pairs = zip(self.operands, operands, strict=True)
+        shapes = ", ".join(f"{y.name} {tuple(x.shape)}" for y, x in pairs if x is not None)
+        raise ValueError(f"in {self.name}, {problem}: got stacks of shapes {shapes}")
+
+    def pages_fit(self, operands: Arrays) -> bool:
+        """Whether each axis letter stands for one length. Override it where letters say less."""
+        sizes = {"1": 1}
+        return all(
+            sizes.setdefault(letter, size) == size
+            for operand, x in zip(self.operands, operands, strict=True)
+            if x is not None
+            for letter, size in zip(operand.axes.rjust(2, "1"), x.shape[-2:], strict=True)
+        )
 
     def order(self, operands: Arrays) -> Any:
         """The number of states, n."""

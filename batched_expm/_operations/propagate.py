@@ -94,6 +94,16 @@ class Propagate(Operation):
     def shapes(self, task: Task, operands: Arrays) -> list[Shape | None]:
         return [(*batch_shape(*operands), self.steps(operands), self.order(operands))]
 
+    def pages_fit(self, operands: Arrays) -> bool:
+        (ad, x0, *inputs), n, steps = operands, self.order(operands), self.steps(operands)
+        for m, y in zip(inputs[::2], inputs[1::2], strict=True):
+            if m is not None and (y is None or m.shape[-1] != n * y.shape[-1]):
+                return False
+            if m is None and y is not None and y.shape[-1] != n:
+                return False
+        rows_fit = all(x is None or x.shape[-2] in (1, steps) for x in operands)
+        return rows_fit and x0.shape[-2] == 1 and ad.shape[-1] == n * n
+
     def suits_gpu(self, operands: Arrays) -> bool:
         return prod(batch_shape(*operands)) >= _FEW or self.steps(operands) <= _LONG
 

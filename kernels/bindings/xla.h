@@ -1,4 +1,4 @@
-// The kernels as handlers of XLA's foreign function interface, which is how JAX reaches it.
+// The kernels as handlers of XLA's foreign function interface, which is how JAX reaches them.
 //
 // These are the few layouts of that binary interface that the handler touches. Taking them from
 // jaxlib's header would make every install fetch jaxlib; tests/layouts.cpp compares the two.
@@ -7,11 +7,15 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "bindings/arrays.h"
+
 namespace xla {
 
 constexpr int major_version = 0, minor_version = 1;  // the oldest that has what is used
-constexpr int query_type = 1, invalid_argument = 3, resource_exhausted = 8, internal = 13;
+constexpr int query_type = 1, text_type = 4;
+constexpr int invalid_argument = 3, resource_exhausted = 8, internal = 13;
 constexpr std::uint32_t command_buffer_compatible = 1;
+constexpr int float32 = 11, float64 = 12, complex64 = 15, complex128 = 18;
 
 struct Query;
 
@@ -116,10 +120,16 @@ struct Frame {
     return runtime->make_error(&failure);
   }
 
-  // The operands, and then the results.
-  const Buffer& buffer(std::int64_t i) const {
-    return *(i < operands.count ? operands.items[i] : results.items[i - operands.count]);
+  std::int64_t arrays() const { return operands.count + results.count; }
+
+  // The call's one attribute, which is empty if it has none.
+  Reader settings() const {
+    if (attributes.count != 1 || attributes.types[0] != text_type) return {nullptr, 0};
+    return {attributes.texts[0]->start, attributes.texts[0]->length};
   }
+
+  // Puts each buffer in its slot. Returns null, or why they are not the expected arrays.
+  const char* take_arrays(const ExpectedArrays& expected, Stacks& stacks) const;
 };
 
 // Each has one attribute with its settings, and returns null or an error.

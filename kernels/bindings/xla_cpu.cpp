@@ -1,35 +1,19 @@
-// The CPU kernel as a handler of XLA's. Its attribute holds the `Machine` and the `Settings`.
+// The CPU kernel as a handler of XLA's. Its attribute holds a `Machine` and a `PreparedCall`.
 #include "bindings/xla.h"
-
-#include <algorithm>
-#include <cstring>
-
 #include "cpu/launch.h"
 
 namespace xla {
 
 void* handle_cpu(Frame* frame) {
   if (frame->describe(0)) return nullptr;
-  const Text& text = *frame->attributes.texts[0];
-  const Buffers &operands = frame->operands, &results = frame->results;
+  Reader reader = frame->settings();
   Machine machine;
   PreparedCall call;
-  if (text.length < sizeof machine) return frame->fail(invalid_argument, malformed_call);
-  std::memcpy(&machine, text.start, sizeof machine);
-  if (const char* fault = call.read(text.start + sizeof machine, text.length - sizeof machine,
-                                    machine, operands.count + results.count))
-    return frame->fail(invalid_argument, fault);
-
-  Stack stacks[array_slots];
-  for (int slot = 0, next = 0; slot < array_slots; ++slot) {
-    if (!call.has(slot)) continue;
-    const Buffer& buffer = frame->buffer(next++);
-    if (buffer.rank > Stack::max_rank) return frame->fail(invalid_argument, "too many batch axes");
-    stacks[slot].data = buffer.data;
-    stacks[slot].rank = int(buffer.rank);
-    std::copy_n(buffer.shape, buffer.rank, stacks[slot].shape);
-    stacks[slot].set_dense_strides(call.number_bytes());
-  }
+  Stacks stacks;
+  const char* fault =
+      reader.take(machine) ? call.read(reader, machine, frame->arrays()) : malformed_call;
+  if (!fault) fault = frame->take_arrays(call, stacks);
+  if (fault) return frame->fail(invalid_argument, fault);
   Launch launch(call, machine, stacks);
   Watch never(nullptr);  // XLA's threads see no signals
   if (launch.run(launch.useful_threads(), never)) return nullptr;

@@ -2,6 +2,7 @@
 // through the driver, so that the build needs nothing of CUDA.
 #include <dlfcn.h>
 
+#include <algorithm>
 #include <cstring>
 #include <map>
 #include <mutex>
@@ -9,7 +10,6 @@
 
 #include "bindings/xla.h"
 #include "contract/cuda.h"
-#include "cpu/launch.h"
 
 namespace xla {
 namespace {
@@ -43,6 +43,25 @@ Kernel find_kernel(std::int64_t key, int device) {
   return found == kernels.end() ? Kernel{} : found->second;
 }
 
+// A shard's lengths are known only from its buffers. Those of a folded axis are whole blocks.
+void set_batch_axes(DeviceArrays& arrays, const XlaLaunch& launch, const ExpectedArrays& expected,
+                    const Stacks& stacks) {
+  arrays.pages = 1;
+  for (int i = 0; i < arrays.axes; ++i) {
+    const long long axis = launch.shard_axes[i];
+    long long length = 1;
+    for (int slot = 0; slot < expected.slots; ++slot) {
+      if (!expected.has(slot)) continue;
+      const Stack& x = stacks[slot];
+      length = std::max<long long>(length, x.shape[axis]);
+      arrays.each[slot].batch_strides[i] =
+          x.shape[axis] > 1 ? x.stride[axis] / expected.number_bytes() : 0;
+    }
+    arrays.lengths[i] = arrays.last_length = length;
+    arrays.pages *= length;
+  }
+}
+
 }  // namespace
 
 void add_kernel(std::int64_t key, int device, Kernel kernel) {
@@ -52,25 +71,22 @@ void add_kernel(std::int64_t key, int device, Kernel kernel) {
 
 void* handle_cuda(Frame* frame) {
   if (frame->describe(command_buffer_compatible)) return nullptr;
-  const Text& text = *frame->attributes.texts[0];
+  Reader reader = frame->settings();
   XlaLaunch settings;
-  Arguments<double> argument;  // which has room for a recipe in either precision
-  const std::size_t length = text.length - sizeof settings;
-  if (text.length < sizeof settings + sizeof argument.arrays || length > sizeof argument)
+  ExpectedArrays expected;
+  if (!reader.take(settings) || !expected.read(reader, frame->arrays()) ||
+      reader.left != (expected.is_double ? sizeof(Arguments<double>) : sizeof(Arguments<float>)))
     return frame->fail(invalid_argument, malformed_call);
-  std::memcpy(&settings, text.start, sizeof settings);
-  std::memcpy(&argument, text.start + sizeof settings, length);
+  Arguments<double> argument;  // which has room for a recipe in either precision
+  std::memcpy(&argument, reader.next, reader.left);
 
+  Stacks stacks;
+  if (const char* fault = frame->take_arrays(expected, stacks))
+    return frame->fail(invalid_argument, fault);
   DeviceArrays& arrays = argument.arrays;
-  std::int64_t next = 0;
-  for (DeviceArray& array : arrays.each)
-    if (array.address) array.address = reinterpret_cast<std::uintptr_t>(frame->buffer(next++).data);
-  if (settings.is_shard) {
-    const Buffer& first = frame->buffer(0);
-    arrays.pages = 1;
-    for (std::int64_t axis = 0; axis < first.rank - 2; ++axis) arrays.pages *= first.shape[axis];
-    arrays.lengths[0] = arrays.last_length = arrays.pages;
-  }
+  for (int slot = 0; slot < expected.slots; ++slot)
+    arrays.each[slot].address = reinterpret_cast<std::uintptr_t>(stacks[slot].data);
+  if (expected.is_shard) set_batch_axes(arrays, settings, expected, stacks);
 
   const Runtime& runtime = *frame->runtime;
   if (runtime.header.size < sizeof runtime)

@@ -20,6 +20,9 @@ struct DeviceArrays {
   // whole warp groups from this length.
   long long turns, last_length;
   long long steps;  // of a time loop, and 0 for any other operation
+  // A time that all pages share can come here, and not in an array.
+  long long has_scalar_time;
+  double scalar_time;
   DeviceArray each[array_slots];
 };
 
@@ -30,8 +33,9 @@ struct Arguments {
   Recipe<Real> recipe;
 };
 
-// The attribute of a call from XLA. `Arguments` follow it, complete but for the addresses.
+// The attribute of a call from XLA. A `Signature` follows it, and then `Arguments` that lack the
+// addresses. Those of a shard also lack the lengths and strides of the batch axes.
 struct XlaLaunch {
   long long key, threads, pages_per_block;
-  long long is_shard;  // whether the arrays share one batch, whose size only the buffers tell
+  long long shard_axes[max_axes];  // which axis of a shard's arrays each of the kernel's axes is
 };

@@ -1,7 +1,6 @@
 #include "cpu/launch.h"
 
 #include <algorithm>
-#include <cstring>
 #include <iterator>
 
 #include "contract/operations.h"
@@ -60,9 +59,8 @@ const Build builds[] = {
 #endif
 };
 
-Worker worker_for(const Settings& settings, Machine machine) {
-  const int dtype = 2 * bool(settings.is_complex) + bool(settings.is_double);
-  return builds[machine.build].workers[settings.operation][dtype];
+Worker worker_for(const PreparedCall& call, Machine machine) {
+  return builds[machine.build].workers[call.operation][call.dtype()];
 }
 
 }  // namespace
@@ -72,20 +70,15 @@ const char* build_name(long index) {
   return runs ? builds[index].name : nullptr;
 }
 
-const char* PreparedCall::read(const char* bytes, std::size_t length, Machine machine,
-                               std::ptrdiff_t arrays) {
-  if (length < sizeof(Settings)) return malformed_call;
-  std::memcpy(static_cast<Settings*>(this), bytes, sizeof(Settings));
-  const std::size_t recipe_bytes = is_double ? sizeof recipe.in_double : sizeof recipe.in_single;
-  if (length != sizeof(Settings) + recipe_bytes || __builtin_popcountll(filled) != arrays ||
-      operation < 0 || operation >= operations || slots > array_slots)
-    return malformed_call;
-  std::memcpy(&recipe, bytes + sizeof(Settings), recipe_bytes);
+const char* PreparedCall::read(Reader reader, Machine machine, std::ptrdiff_t arrays) {
+  const bool complete = ExpectedArrays::read(reader, arrays) && reader.take<Settings>(*this) &&
+                        (is_double ? reader.take(recipe.in_double) : reader.take(recipe.in_single));
+  if (!complete || reader.left || operation < 0 || operation >= operations) return malformed_call;
   if (!build_name(machine.build)) return "this processor does not run that build of the kernel";
   return worker_for(*this, machine) ? nullptr : "the kernel does not take this dtype";
 }
 
-Launch::Launch(const PreparedCall& call, Machine machine, const Stack (&stacks)[array_slots])
+Launch::Launch(const PreparedCall& call, Machine machine, const Stacks& stacks)
     : worker_(worker_for(call, machine)), queue_(int(call.slots), call.run_pages) {
   job_.n = int(call.n);
   job_.operands = int(call.operands);

@@ -4,48 +4,28 @@
 #include <algorithm>
 #include <cstdint>
 
+#include "bindings/arrays.h"
 #include "contract/cpu.h"
 #include "contract/recipe.h"
 #include "cpu/driver.h"
 
-constexpr char malformed_call[] =
-    "the call was not prepared for this kernel; reinstall the package";
+static_assert(Stack::max_rank == RunQueue::max_axes + 2);
 
 // A task as Python has prepared it.
-struct PreparedCall : Settings {
+struct PreparedCall : Settings, ExpectedArrays {
   union {
     Recipe<float> in_single;
     Recipe<double> in_double;
   } recipe;
 
   // Null, or why the bytes do not fit this kernel, the machine or the number of arrays.
-  const char* read(const char* bytes, std::size_t length, Machine machine, std::ptrdiff_t arrays);
-
-  bool has(int slot) const { return filled >> slot & 1; }
-  int real_bytes() const { return is_double ? 8 : 4; }
-  int number_bytes() const { return real_bytes() * (is_complex ? 2 : 1); }
-};
-
-// An array of pages, with strides in bytes. One that the task does not have has rank 0.
-struct Stack {
-  static constexpr int max_rank = RunQueue::max_axes + 2;
-
-  char* data = nullptr;
-  int rank = 0;
-  std::ptrdiff_t shape[max_rank], stride[max_rank];
-
-  std::ptrdiff_t rows() const { return shape[rank - 2]; }
-  std::ptrdiff_t columns() const { return shape[rank - 1]; }
-  void set_dense_strides(int number_bytes) {
-    for (std::ptrdiff_t axis = rank, step = number_bytes; axis--; step *= shape[axis])
-      stride[axis] = step;
-  }
+  const char* read(Reader reader, Machine machine, std::ptrdiff_t arrays);
 };
 
 class Launch {
  public:
-  // The operands must broadcast, none may be empty, and the results must be dense.
-  Launch(const PreparedCall& call, Machine machine, const Stack (&stacks)[array_slots]);
+  // The arrays must match the call, and the results must be dense.
+  Launch(const PreparedCall& call, Machine machine, const Stacks& stacks);
   // How many threads the work repays and the settings allow.
   int useful_threads() const { return threads_; }
   // False if memory ran out.

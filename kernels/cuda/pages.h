@@ -60,10 +60,13 @@ struct WarpGroupPages {
   BE_INLINE Number* data(int array) const {
     return reinterpret_cast<Number*>(arrays.each[array].address);
   }
-  BE_INLINE bool has(int array) const { return data(array); }
+  BE_INLINE bool is_scalar(int array) const { return array == slot_t && arrays.has_scalar_time; }
+  BE_INLINE bool has(int array) const { return data(array) || is_scalar(array); }
   BE_INLINE bool changed(int) const { return true; }
   BE_INLINE long long columns(int array) const { return arrays.each[array].columns; }
   BE_INLINE Number number(int array) const {
+    using Real = typename Space::Real;
+    if (is_scalar(array)) return Field<Real, Space::parts>::of(Real(arrays.scalar_time));
     return data(array)[position.offset(arrays.each[array])];
   }
 

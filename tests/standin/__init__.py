@@ -16,7 +16,8 @@ import numpy as np
 
 from batched_expm import _inputs
 from batched_expm._backends.numpy import NUMPY, NumpyBackend
-from batched_expm._engines import cpu, cuda
+from batched_expm._engines import cpu
+from batched_expm._engines.memory import DeviceMemory, Gpu
 
 HERE = Path(__file__).parent
 STREAM = 0x57EA
@@ -66,12 +67,21 @@ def controls():
     return Controls.in_dll(library(), "standin_controls")
 
 
+def _layout(x):
+    if not isinstance(x, np.ndarray):
+        return type(x)
+    return x.shape, x.dtype, tuple(stride // x.itemsize for stride in x.strides)
+
+
 class OnDevice(NumpyBackend):
     """Stands where CuPy does. Each result lies between guards, which `guards_hold` checks."""
 
     def __init__(self):
         super().__init__(np)
         self.guards = []
+        self._memory = DeviceMemory(
+            _layout, self.guarded, lambda x: x.ctypes.data, lambda: STREAM, Gpu(0, NUMPY.compute)
+        )
 
     def guarded(self, like, shape):
         size, margin = int(np.prod(shape)), 4096
@@ -82,31 +92,26 @@ class OnDevice(NumpyBackend):
     def guards_hold(self):
         return all((guard == _GUARD).all() for guard in self.guards)
 
-    def run_kernel(self, task, operands):
-        def view(x):
-            return cuda.View(x.ctypes.data, x.shape, tuple(s // x.itemsize for s in x.strides))
-
-        place = cuda.Place(0, STREAM, view, self.guarded)
-        return cuda.run(task, place, operands, operands[0].dtype.name, NUMPY.compute)
-
-
-def _without_shortcuts(patch):
-    patch.setattr(_inputs, "shortcut_for", lambda x, check, general: general)
+    def memory(self):
+        return self._memory
 
 
 def divert_numpy(patch):
     backend = OnDevice()
-    _without_shortcuts(patch)
+    patch.setattr(_inputs, "shortcut_for", lambda x, general: general)
     patch.setattr(_inputs, "NUMPY", backend)
     return backend
 
 
 def divert_torch(patch):
-    from batched_expm._backends.torch import backend
+    """CPU tensors stand for CUDA ones. Only PyTorch's own answer about the stream is made up."""
+    import torch
 
-    _without_shortcuts(patch)
-    patch.setattr(backend, "cuda_ordinal", lambda device: 0)
-    patch.setattr(backend, "cuda_stream", lambda device: STREAM)
+    from batched_expm._backends.torch import memory
+
+    on_device = memory.on_gpu(torch.device("cpu"), 0)
+    patch.setattr(memory, "on", lambda device: on_device)
+    patch.setattr(torch._C, "_cuda_getCurrentRawStream", {0: STREAM}.get, raising=False)
 
 
 def divert_jax(patch):

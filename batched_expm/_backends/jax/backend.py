@@ -37,7 +37,7 @@ class JaxBackend(Backend):
     def describe(self, name: str, x: Array) -> tuple[str, bool]:
         if not isinstance(x, jax.Array):
             raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.todense()")
-        return self.describe_plain(name, x)[1], bool(getattr(x, "weak_type", False))
+        return self.describe_plain(name, x)[1], bool(x.weak_type)
 
     def default_float(self) -> str:
         return "float64" if self.has_float64() else "float32"
@@ -136,7 +136,7 @@ class JaxBackend(Backend):
     ) -> Arrays:
         """Loop along the longest batch axis. A short last chunk overlaps the one before."""
         batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
-        if self.where.spread or self.where.obstacle or prod(batch) <= pages:
+        if self.where.devices > 1 or self.where.obstacle or prod(batch) <= pages:
             return function(*operands)
         length = max(batch)
         axis = batch.index(length) - len(batch) - 2

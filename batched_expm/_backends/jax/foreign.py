@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +12,11 @@ from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
-from ..._arithmetic import Arrays, Shape
-from ..._engines import contract, cpu, cuda
-from ..._engines.cuda.arguments import fold_for, plan_launch
-from ..._engines.packing import filled_slots
+from ..._arithmetic import Array, Arrays, Shape, batch_shape
+from ..._engines import calls, contract, cpu, cuda
+from ..._engines.cuda.arguments import plan_launch
+from ..._engines.memory import Gpu
+from ..._engines.packing import signature
 from ..._operations.base import Task
 from ..numpy import NUMPY
 
@@ -28,7 +30,7 @@ class Destination(NamedTuple):
     """Where the code that is being built will run."""
 
     platform: str
-    spread: bool  # over several devices
+    devices: int  # among which XLA may cut it
     obstacle: str | None = None  # why it cannot call a kernel there, if that is known already
 
 
@@ -58,86 +60,109 @@ def _register(platform: str) -> str | None:
     return None
 
 
-def _cpu_call(task: Task, operands: Arrays) -> cpu.Call | str:
-    call = cpu.prepare(task, operands, operands[0].dtype.name)
-    if isinstance(call, str):
-        return call
+def _xla_tells_device() -> bool:
+    """Whether XLA has the function by which the CUDA handler learns its device, as 0.5 has not."""
+    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")
+    return not header.exists() or "XLA_FFI_DeviceOrdinal_Get" in header.read_text()
+
+
+def _cpu_call(task: Task, operands: Arrays, devices: int) -> cpu.Call | str:
+    dtype = operands[0].dtype.name
+    if reason := calls.refusal(task, operands, dtype, None):
+        return reason
+    call = cpu.prepare(task, operands, dtype, devices)
     machine = contract.pack("Machine", build=cpu.build, thread_limit=cpu.extension.threads())
     return call._replace(settings=machine + call.settings)
 
 
-def _cuda_call(task: Task, operands: Arrays, spread: bool) -> cpu.Call | str:
+def _cuda_call(task: Task, operands: Arrays, devices: int) -> cpu.Call | str:
     """The call, once the kernel is loaded on each local device."""
+    dtype, gpus = operands[0].dtype.name, [Gpu(x, NUMPY.compute) for x in _ordinals()]
+    obstacle = None
     if cpu.extension is None:
-        cause, remedy = "JAX reaches the CUDA kernel through our extension", cpu.MISSING
-        return cuda.excuse(task, cuda.Unavailable(cause, remedy))
-    if task.engine == "auto" and not task.operation.suits_gpu(operands):
-        return "the portable engine is faster"
-    n = task.operation.order(operands)
-    for ordinal in _ordinals():
-        kernel = cuda.prepare(task, n, operands[0].dtype.name, ordinal, NUMPY.compute)
+        obstacle = "JAX reaches the CUDA kernel through our extension", cpu.MISSING
+    elif not _xla_tells_device():
+        obstacle = f"JAX {jax.__version__} does not tell a kernel its device", "upgrade JAX"
+    if obstacle:
+        return calls.refusal_anywhere(task) or cuda.excuse(task, cuda.Unavailable(*obstacle))
+    for gpu in gpus:
+        kernel = calls.refusal(task, operands, dtype, gpu) or cuda.kernel_for(
+            task, operands, dtype, gpu
+        )
         if isinstance(kernel, str):
             return kernel
         key = int.from_bytes(kernel.variant.digest[:7])
-        cpu.extension.add_cuda_kernel(
-            key, ordinal, int(kernel.device.context), int(kernel.function)
-        )
+        context, function = int(kernel.device.context), int(kernel.function)
+        cpu.extension.add_cuda_kernel(key, gpu.ordinal, context, function)
     assert isinstance(kernel, cuda.Kernel)
-    fold = fold_for(task, kernel.variant, operands)
-    shapes = fold.shapes
-    given = [x.shape for x in operands if x is not None] + [shape for shape in shapes if shape]
-    # Any address that is not 0 marks a slot for the handler to fill.
-    views = [cuda.View.dense(1, shape) for shape in given]
     try:
-        launch = plan_launch(task, kernel.variant, fold, filled_slots(operands, shapes), views)
+        launch = plan_launch(task, kernel.variant, operands, devices=devices)
     except cuda.Unavailable as failure:
         return cuda.excuse(task, failure)
-    header = contract.pack("XlaLaunch", key=key, threads=kernel.variant.threads, pages_per_block=launch.block_pages, is_shard=spread)
-    return cpu.Call(header + launch.data, shapes)
+    header = contract.pack(
+        "XlaLaunch",
+        key=key,
+        threads=launch.threads,
+        pages_per_block=launch.block_pages,
+        shard_axes=[operands[0].ndim + axis for axis in launch.axes if devices > 1],
+    )
+    arrays = signature(operands, launch.fold, dtype, devices > 1)
+    return cpu.Call(header + arrays + launch.words.tobytes(), launch.fold.shapes)
 
 
-def _alike(operands: Arrays) -> Arrays:
-    """With one batch shape and layout over the devices, as XLA needs to cut a call into shards."""
-    everywhere = sum(x[..., :1, :1] for x in operands if x is not None) == 0
-    return tuple(x if x is None else jnp.where(everywhere, x, x) for x in operands)
+def _with_copies(x: Array, batch: Shape, devices: int) -> Array:
+    """x with a copy for each device along the axes that it shares.
+
+    XLA cuts every operand along the batch axes, into a number of parts that divides the devices.
+    So each shard gets a copy, which the handlers broadcast.
+    """
+    pairs = zip(x.shape, batch, strict=False)
+    lengths = [min(devices, length) if own == 1 else own for own, length in pairs]
+    return jnp.broadcast_to(x, (*lengths, *x.shape[-2:]))
 
 
 def run(task: Task, where: Destination, operands: Arrays) -> Arrays | str:
     """The results, or why no kernel takes the task."""
     if where.obstacle or where.platform not in _TARGETS:
         return where.obstacle or f"JAX arrays on {where.platform} have none"
-    if where.spread and not _CAN_SHARD:
-        return f"JAX {jax.__version__} cannot cut its call into shards; upgrade JAX"
-    given = _alike(operands) if where.spread else operands
-    if where.platform == "cpu":
-        call = _cpu_call(task, given)
-    else:
-        call = _cuda_call(task, given, where.spread)
+    task.operation.check(operands)
+    batch = batch_shape(*operands)
+    devices = where.devices if batch else 1
+    if devices > 1:
+        if not _CAN_SHARD:
+            return f"JAX {jax.__version__} cannot cut its call into shards; upgrade JAX"
+        rank = len(batch) + 2
+        operands = tuple(x if x is None else x[(None,) * (rank - x.ndim)] for x in operands)
+    call = (_cpu_call if where.platform == "cpu" else _cuda_call)(task, operands, devices)
     if isinstance(call, str):
         return call
     if failure := _register(where.platform):
         return failure
-    settings, shapes = call
+    given = [x for x in operands if x is not None]
+    # The results lie over the devices as an elementwise function of the operands would.
+    (like,) = jax.make_jaxpr(lambda: sum(x[..., :1, :1] for x in given))().out_avals
     found = iter(
         _foreign_p.bind(
-            *(x for x in given if x is not None),
-            where=where,
-            settings=settings,
-            shapes=tuple(shape for shape in shapes if shape),
+            *(_with_copies(x, batch, devices) if devices > 1 else x for x in given),
+            where=where._replace(devices=devices),
+            settings=call.settings,
+            types=tuple(_result_type(like, shape, devices) for shape in call.shapes if shape),
         )
     )
-    return tuple(shape and next(found) for shape in shapes)
+    return tuple(shape and next(found) for shape in call.shapes)
 
 
-def _types(*operands: Any, where: Destination, settings: bytes, shapes: Sequence[Shape]) -> Any:
-    if where.spread:
-        return [operands[0].update(shape=shape, weak_type=False) for shape in shapes]
-    return [jax.core.ShapedArray(shape, operands[0].dtype) for shape in shapes]
+def _result_type(like: Any, shape: Shape, devices: int) -> Any:
+    if devices > 1 or len(shape) == like.ndim:
+        return like.update(shape=shape, weak_type=False)
+    return jax.core.ShapedArray(shape, like.dtype)
 
 
 def _sharding_rule(operands: Sequence[Any], results: Sequence[Any]) -> Any:
-    """For Shardy: all arrays share the batch axes' factors, and each page axis has its own."""
-    sizes: list[int] = list(operands[0].shape[:-2])
+    """For Shardy: all arrays share a factor for each batch axis, whatever its length, and each
+    page axis has its own.
+    """
+    sizes: list[int] = [max(x) for x in zip(*(x.shape[:-2] for x in operands), strict=True)]
     rank = len(sizes)
 
     def name(factor: int) -> str:
@@ -155,10 +180,10 @@ def _sharding_rule(operands: Sequence[Any], results: Sequence[Any]) -> Any:
     return ir.Attribute.parse(f"#sdy.op_sharding_rule<{mapping} {{{lengths}}}, custom>")
 
 
-def _lower(ctx: Any, *operands: Any, where: Destination, settings: bytes, shapes: Any) -> Any:
+def _lower(ctx: Any, *operands: Any, where: Destination, settings: bytes, types: Any) -> Any:
     extra = {}
-    if where.spread:
-        rank = str(len(shapes[0]) - 2)
+    if where.devices > 1:
+        rank = str(types[0].ndim - 2)
         extra["mhlo.frontend_attributes"] = mlir.ir_attribute({"num_batch_dims": rank})
         if getattr(jax.config, "jax_use_shardy_partitioner", True):
             extra["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out)
@@ -166,5 +191,5 @@ def _lower(ctx: Any, *operands: Any, where: Destination, settings: bytes, shapes
     return lowering(ctx, *operands, settings=settings)
 
 
-_foreign_p.def_abstract_eval(_types)
+_foreign_p.def_abstract_eval(lambda *operands, where, settings, types: types)
 mlir.register_lowering(_foreign_p, _lower)

@@ -8,6 +8,7 @@ among the operands and then their tangents; the other places hold None.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
+from math import prod
 from typing import Any
 
 import jax
@@ -56,7 +57,7 @@ def _evaluate(task: Task, operands: Arrays) -> Arrays:
 @partial(jax.jit, static_argnums=(0, 1))
 @_lenient()
 def _map_pages(function: Step, options: tuple[Any, ...], operands: Arrays) -> Arrays:
-    where = Destination(jax.default_backend(), jax.device_count() > 1)
+    where = Destination(jax.default_backend(), jax.device_count())
     return function(*options, PrimitiveBackend(where), *operands)
 
 
@@ -70,7 +71,7 @@ def _compiled(general: General, task: Task) -> Step:
 
 class PrimitiveBackend(JaxBackend):
     @staticmethod
-    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
+    def shortcut(general: General) -> Shortcut:
         """Under `jit`, the checks run once for each set of shapes and dtypes."""
 
         def run(task: Task, arguments: Arrays) -> Arrays | None:
@@ -92,7 +93,7 @@ class PrimitiveBackend(JaxBackend):
         return _map_pages(function, (), operands)
 
 
-JAX = PrimitiveBackend(Destination("unknown", True))
+JAX = PrimitiveBackend(Destination("unknown", 1, "it is not known where the code will run"))
 
 
 @_lenient()
@@ -110,12 +111,19 @@ def _result_types(halves: int, *types: Any, task: Task, filled: Filled) -> list[
     return jax.make_jaxpr(results)(*types).out_avals
 
 
+def _devices(axes: Any) -> int:
+    """Among how many devices XLA may cut a call. Under `shard_map` and `pmap` JAX has cut it."""
+    if hasattr(axes, "manual_axes"):
+        return prod(size for name, size in axes.mesh.shape.items() if name not in axes.manual_axes)
+    return 1 if hasattr(axes, "axis_env") else int(axes.num_devices)
+
+
 def _destination(context: Any) -> Destination:
     """Only at lowering is it known where the code will run."""
     platform, *others = context.platforms
-    spread = getattr(context.axis_context, "num_devices", 0) != 1
-    exported = others or getattr(context.lowering_parameters, "for_export", False)
-    return Destination(platform, spread, "exported JAX code cannot call it" if exported else None)
+    exported = others or context.lowering_parameters.for_export
+    obstacle = "exported JAX code cannot call it" if exported else None
+    return Destination(platform, _devices(context.axis_context), obstacle)
 
 
 @_lenient()

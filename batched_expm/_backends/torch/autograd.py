@@ -7,33 +7,61 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch.autograd import forward_ad
 
 from ..._arithmetic import Array, Arrays
-from ..._operations.base import Operation, Point, Task
-from ..shortcut import General, Shortcut, through_the_kernel
-from . import operators
-from .backend import MEMORY, TorchBackend
-from .probes import has_derivative, is_plain, is_traced
-
-
-def _point(ctx: Any, operands: Arrays) -> Point:
-    backend = AutogradBackend.of(operands[0])
-    return Point(backend, backend.evaluate, ctx.task, operands)
+from ..._engines import calls
+from ..._operations.base import Operation, Point, Scalar, Task
+from ..._operations.flow import Flow
+from ..shortcut import SCALARS, General, Shortcut, as_operands
+from . import memory, operators
+from .backend import TorchBackend
+from .probes import (
+    PLAIN_TYPES,
+    has_derivative,
+    is_jit_tracing,
+    is_legacy_batched,
+    is_plain,
+    is_traced,
+    switch_forward_mode,
+)
 
 
 def _remember(ctx: Any, task: Task, operands: Arrays) -> None:
-    ctx.task = task
+    ctx.task, ctx.scalar = task, None
+    if task.operation.time and type(operands[1]) is Scalar:
+        ctx.scalar, operands = operands[1], (operands[0], None, *operands[2:])
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*operands)
     ctx.save_for_forward(*operands)
 
 
+def _point(ctx: Any, saved: Arrays, keep_scalar: bool = False) -> Point:
+    backend = AutogradBackend.of(saved[0])
+    operands = saved if ctx.scalar is None else (saved[0], ctx.scalar, *saved[2:])
+    operands = operands if keep_scalar else backend.as_arrays(operands)
+    return Point(backend, backend.evaluate, ctx.task, operands)
+
+
+def _gradients(ctx: Any, saved: Arrays, cotangents: Arrays) -> Arrays:
+    """One for each argument of a Function or an operator."""
+    needed = ctx.needs_input_grad
+    given = tuple([None if g is None or g.ndim == 1 else g for g in cotangents])
+    # The adjoint of a `Flow` does nothing with the time but hand it to another operation.
+    point = _point(ctx, saved, keep_scalar=isinstance(ctx.task.operation, Flow))
+    found = point.pull(needed[: len(saved)], given)
+    return (*found, *(None,) * (len(needed) - len(found)))
+
+
 def _is_direct(operands: Arrays) -> bool:
     """Whether the data can be read right away, which saves the dispatcher's time."""
-    return not is_traced() and all(x is None or is_plain(x) for x in operands)
+    if is_traced():
+        return False
+    for x in operands:
+        if not (x is None or is_plain(x) or type(x) is Scalar or type(x) in SCALARS):
+            return False
+    return True
 
 
 class _Eager(torch.autograd.Function):
@@ -47,15 +75,12 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Arrays:
-        operands, needed = ctx.saved_tensors, ctx.needs_input_grad
-        given = tuple([None if g is None or g.ndim == 1 else g for g in cotangents])
-        found = _point(ctx, operands).pull(needed[: len(operands)], given)
-        return (*found, *(None,) * (len(needed) - len(found)))
+        return _gradients(ctx, ctx.saved_tensors, cotangents)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Array) -> Arrays:
         # PyTorch runs this with forward mode off, which would make an outer jvp silently zero.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with switch_forward_mode(True):
             saved = ctx.saved_tensors
             operands = tuple(
                 x if x is None else forward_ad.unpack_dual(x, level=0).primal for x in saved
@@ -94,7 +119,7 @@ def traced(task: Task, operands: Arrays) -> Arrays:
     # The older vmap behind `is_grads_batched` would hide a Function's graph from autograd, and
     # `torch.jit.trace` cannot record a Function's absent results.
     tensors = (x for x in operands if x is not None)
-    if torch._C._is_tracing() or any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
+    if is_jit_tracing() or any(map(is_legacy_batched, tensors)):
         return operators.call(task, operands)
     return _traceable(*operands, task)
 
@@ -103,30 +128,38 @@ def _set_up(operation: Operation, ctx: Any, inputs: tuple[Any, ...], output: Any
     _remember(ctx, *operators.unpack(operation, *inputs))
 
 
+def _operator_backward(ctx: Any, *cotangents: Array) -> Arrays:
+    """An operator's operands may differ in dtype. Autograd rounds each gradient to its own."""
+    saved = ctx.saved_tensors
+    dtype = operators.dtypes_for(ctx.task.operation, saved)[0]
+    found = _gradients(
+        ctx, operators.converted(saved, dtype), operators.converted(cotangents, dtype)
+    )
+    pairs = zip(found, saved, strict=False)
+    own = [g if g is None or x.is_complex() else torch.real(g) for g, x in pairs]
+    return *own, *found[len(saved) :]
+
+
 for (_operation, _), _operator in operators.OPERATORS.items():
-    _operator.register_autograd(_Eager.backward, setup_context=partial(_set_up, _operation))
+    _operator.register_autograd(_operator_backward, setup_context=partial(_set_up, _operation))
 
 
-def _signature(x: Any) -> object:
-    if x is not None and is_plain(x) and x.is_cpu and not (x.is_conj() or x.is_neg()):
-        return x.shape, x.dtype
-    return type(x)
-
-
-def _record(task: Task, operands: Arrays) -> Arrays | None:
-    for x in operands:
-        if isinstance(x, torch.Tensor) and has_derivative(x):
-            return _eager(
-                *[torch.from_numpy(y) if type(y) is np.ndarray else y for y in operands], task
-            )
-    return None
+def _shortcut(task: Task, arguments: Arrays) -> Arrays | None:
+    if not _is_direct(arguments) or isinstance(place := memory.on(arguments[0].device), str):
+        return None
+    operands = as_operands(task, arguments, PLAIN_TYPES)
+    if operands is None or (call := calls.find(task, place, operands)) is None:
+        return None
+    if any(map(has_derivative, operands)):
+        return _eager(*operands, task)
+    found = call.run(place, operands)
+    return None if isinstance(found, str) else found
 
 
 class AutogradBackend(TorchBackend):
     @staticmethod
-    def shortcut(check: Callable[..., Any], general: General) -> Shortcut:
-        run = through_the_kernel(MEMORY, _signature, check, _record)
-        return lambda task, arguments: None if is_traced() else run(task, arguments)
+    def shortcut(general: General) -> Shortcut:
+        return _shortcut
 
     def lowers_float32(self, like: Array) -> bool:
         if torch.compiler.is_dynamo_compiling():
@@ -140,7 +173,7 @@ class AutogradBackend(TorchBackend):
             arguments = operators.pack(task, operands)
             return operators.from_tensors(in_graph(task.operation.name, *arguments))
         if not _is_direct(operands):
-            return traced(task, operands)
+            return traced(task, self.as_arrays(operands))
         if any(map(has_derivative, operands)):
             return _eager(*operands, task)
         return self.compute(task, operands)

@@ -7,44 +7,16 @@ import numpy as np
 import torch
 
 from ..._arithmetic import Array, Arrays, Shape, Step
-from ..._engines import cpu, cuda
+from ..._engines import calls
+from ..._engines.memory import DeviceMemory, Memory
 from ..._operations.base import Task
 from ..base import Backend
 from ..chunks import even_share
-from ..numpy import NUMPY
+from . import memory
 from .arithmetic import TorchArithmetic
 from .probes import is_hidden, is_plain, is_traced
 
 _SORTED_PAGES = 2**20  # beyond this, the sort alone would outgrow the scratch allowed
-
-
-def _view(x: Array) -> Any:
-    """A NumPy view would be slower, and would fix the size of the storage for good."""
-    if not isinstance(x, torch.Tensor):
-        return x
-    address, offset = x.data_ptr(), x.storage_offset()
-    # A tensor whose storage has been freed lies at its bare offset.
-    return 0 if offset and address == offset * x.itemsize else address, x.shape, x.stride()
-
-
-MEMORY = cpu.Memory(lambda like, shape: like.new_empty(*shape), _view, torch.get_num_threads)
-
-
-def cuda_ordinal(device: torch.device) -> int | str:
-    """The CUDA device that tensors are on, or why they are on none."""
-    if device.type != "cuda":
-        return f"{device.type} tensors have none"
-    if torch.version.hip is not None:
-        return "it is written for NVIDIA's CUDA, and this PyTorch runs on AMD's ROCm"
-    return int(device.index)
-
-
-def cuda_stream(device: torch.device) -> int:
-    return int(torch.cuda.current_stream(device).cuda_stream)
-
-
-def _device_view(x: Array) -> cuda.View:
-    return cuda.View(x.data_ptr(), x.shape, x.stride())
 
 
 class TorchBackend(TorchArithmetic, Backend):
@@ -96,23 +68,22 @@ class TorchBackend(TorchArithmetic, Backend):
     def own(self, x: Array) -> Array:
         return x.contiguous().detach()  # autograd forbids writing to a Function's views
 
+    def takes_scalars(self) -> bool:
+        return not is_traced()
+
+    def memory(self) -> Memory | str:
+        return memory.on(self.device)
+
     def run_kernel(self, task: Task, operands: Arrays) -> Arrays | str:
-        ordinal, dtype = cuda_ordinal(self.device), self.dtype_name(operands[0])
-        if isinstance(ordinal, str) and not operands[0].is_cpu:
-            return ordinal
-        resolved = tuple([x if x is None else x.resolve_conj().resolve_neg() for x in operands])
-        if isinstance(ordinal, str):
-            return cpu.run(task, MEMORY, resolved, dtype)
-        place = cuda.Place(ordinal, cuda_stream(self.device), _device_view, self.allocate)
-        return cuda.run(task, place, resolved, dtype, NUMPY.compute)
+        return super().run_kernel(task, tuple(map(memory.resolved, operands)))
 
     def is_fused(self, task: Task, operands: Arrays) -> bool:
-        """Whether a CUDA kernel will take the task. It looks at shapes alone."""
-        ordinal = cuda_ordinal(self.device)
-        if isinstance(ordinal, str) or task.engine == "portable" or task.method is not None:
+        """Whether a CUDA kernel takes the task. It looks at shapes alone."""
+        found = self.memory()
+        if not isinstance(found, DeviceMemory) or task.operation.order(operands) == 0:
             return False
-        n, dtype = int(task.operation.order(operands)), self.dtype_name(operands[0])
-        return n > 0 and not isinstance(cuda.prepare(task, n, dtype, ordinal, NUMPY.compute), str)
+        dtype = self.common_dtype([self.dtype_name(x) for x in operands if x is not None])[0]
+        return not calls.refusal(task, operands, dtype, found.gpu)
 
     def map_pages(
         self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]

@@ -2,11 +2,14 @@
 
 An operator has its operation's name, and takes the operands and then the task's options. The
 portable engine reads the device, which no CUDA graph may hold, so that operator is tagged for
-Inductor to leave out. Where a CUDA kernel is known to take the task, an untagged operator stands in.
+Inductor to leave out. Where a CUDA kernel is known to take the task, an untagged one stands in.
+
+A graph runs none of the public functions' checks, and may be given other tensors than it was
+traced with. So an operator checks and converts its operands as those functions do.
 """
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +19,8 @@ from ..._arithmetic import Array, Arrays
 from ..._methods import METHODS, Method
 from ..._operations import OPERATIONS
 from ..._operations.base import Operation, Task
+from ..._options import check_options
+from ..base import check_dtype
 from .backend import TorchBackend
 
 _OPTIONS = "str method, float[] settings, float? tol, str engine, int k, int wanted"
@@ -56,10 +61,42 @@ def from_tensors(results: Array | Arrays) -> Arrays:
     return tuple([None if x.ndim == 1 else x for x in results])
 
 
+def _backend(like: Array) -> TorchBackend:
+    return TorchBackend(like.device, on_host=like.is_cpu)
+
+
 def on_data(task: Task, operands: Arrays) -> Arrays:
     """Real data has arrived, whatever traced the call."""
-    backend = TorchBackend(operands[0].device, on_host=operands[0].is_cpu)
-    return backend.compute(task, operands)
+    return _backend(operands[0]).compute(task, operands)
+
+
+def dtypes_for(operation: Operation, operands: Arrays) -> tuple[str, str]:
+    """The dtype to compute in and that of the results, or an error for tensors that are unfit."""
+    backend, first, found = _backend(operands[0]), operation.operands[0], {}
+    for operand, x in zip(operation.operands, operands, strict=True):
+        if x is None:
+            continue
+        if x.device != backend.device:
+            raise ValueError(
+                f"{first.name} is on device {backend.device} and {operand.name} on {x.device}; "
+                "move them to one device"
+            )
+        found[operand] = backend.describe(operand.name, x)[0]
+    for operand, dtype in found.items():
+        # A real step has been converted to the dtype of complex matrices before it comes here.
+        check_dtype(operand.name, dtype, dtype, operand.real and dtype != found[first])
+    working, half = backend.common_dtype(list(found.values()))
+    return working, half or working
+
+
+def converted(arrays: Arrays, dtype: str) -> Arrays:
+    target = getattr(torch, dtype)
+    return tuple([x if x is None or x.dtype == target else x.to(target) for x in arrays])
+
+
+def _insisting(task: Task) -> Task:
+    """The task for a CUDA kernel even where the portable engine would be faster."""
+    return replace(task, engine="kernel") if task.engine == "auto" else task
 
 
 def _returned(results: Arrays, like: Array) -> Array | Arrays:
@@ -68,16 +105,22 @@ def _returned(results: Arrays, like: Array) -> Array | Arrays:
     return tensors if len(tensors) > 1 else tensors[0]
 
 
-def _compute(operation: Operation, *arguments: Any) -> Array | Arrays:
-    task, operands = unpack(operation, *arguments)
-    results = on_data(task, tuple(x if x is None else x.detach() for x in operands))
-    return _returned(results, operands[0])
+def _compute(operation: Operation, fused: bool, *arguments: Any) -> Array | Arrays:
+    task, given = unpack(operation, *arguments)
+    check_options(task)
+    working, final = dtypes_for(operation, given)
+    operation.check(given)
+    operands = converted(tuple([x if x is None else x.detach() for x in given]), working)
+    if fused and _backend(given[0]).is_fused(_insisting(task), operands):
+        task = _insisting(task)  # this call may be part of a CUDA graph
+    return _returned(converted(on_data(task, operands), final), given[0])
 
 
 def _allocate(operation: Operation, *arguments: Any) -> Array | Arrays:
     task, operands = unpack(operation, *arguments)
-    empty = [shape and operands[0].new_empty(shape) for shape in task.shapes(operands)]
-    return _returned(tuple(empty), operands[0])
+    like, dtype = operands[0], getattr(torch, dtypes_for(operation, operands)[1])
+    empty = [shape and like.new_empty(shape, dtype=dtype) for shape in task.shapes(operands)]
+    return _returned(tuple(empty), like)
 
 
 def mapped(
@@ -110,7 +153,7 @@ def _define(operation: Operation, fused: bool) -> Any:
     results = ", ".join(["Tensor"] * len(operation.results))
     operator = torch.library.custom_op(
         f"batched_expm::{operation.name}{'_fused' * fused}",
-        lambda *arguments: _compute(operation, *arguments),
+        lambda *arguments: _compute(operation, fused, *arguments),
         mutates_args=(),
         schema=f"({operands}, {_OPTIONS}) -> ({results})",
         **({} if fused else _UNSAFE),
@@ -128,5 +171,7 @@ OPERATORS = {
 
 
 def call(task: Task, operands: Arrays) -> Arrays:
-    fused = TorchBackend(operands[0].device, on_host=False).is_fused(task, operands)
+    # Weighing the engines' speeds on symbolic lengths would tie the graph to their present values.
+    is_symbolic = any(type(size) is not int for x in operands if x is not None for size in x.shape)
+    fused = _backend(operands[0]).is_fused(_insisting(task) if is_symbolic else task, operands)
     return from_tensors(OPERATORS[task.operation, fused](*pack(task, operands)))

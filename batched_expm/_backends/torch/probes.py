@@ -1,29 +1,80 @@
-"""PyTorch: what a tensor or the present mode hides. Some probes have no public form."""
+"""PyTorch: what a tensor or the present mode hides.
+
+Most probes have no public form. Where a release lacks one, it gives the answer that sends a call
+through the operator, which is slower and always right.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
-from torch import _is_functional_tensor
-from torch._C import (
-    _are_functorch_transforms_active,
-    _has_storage,
-    _is_torch_function_mode_enabled,
-    _is_tracing,
-    _len_torch_dispatch_stack,
-)
-from torch._ops import _len_torch_dispatch_stack_pre_dispatch
 from torch.autograd import forward_ad
 from torch.compiler import is_compiling
 
 from ..._arithmetic import Array
 
-_PLAIN = (torch.Tensor, torch.nn.Parameter)
+PLAIN_TYPES = (torch.Tensor, torch.nn.Parameter)
+MISSING: list[str] = []  # the private names that this release lacks
+
+
+def private(path: str, fallback: Any) -> Any:
+    """What a dotted path from `torch` names, or else the fallback."""
+    found: Any = torch
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    if found is None:
+        MISSING.append(path)
+    return fallback if found is None else found
+
+
+def _yes(*_: Any) -> bool:
+    return True
+
+
+def _has_storage_by_trial(x: Array) -> bool:
+    try:
+        x.untyped_storage()
+    except (NotImplementedError, RuntimeError):
+        return False
+    return True
+
+
+def _switch_forward_mode_publicly(enabled: bool) -> AbstractContextManager[None]:
+    """Outside `torch.func` forward mode cannot be nested, and so need not be switched on."""
+    if _has_transforms():
+        raise RuntimeError(
+            f"batched_expm has no forward mode under torch.func in PyTorch {torch.__version__}; "
+            "upgrade batched_expm, or use reverse mode"
+        )
+    return nullcontext()
+
+
+_has_storage = private("_C._has_storage", lambda x: False)
+_is_zero = private("Tensor._is_zerotensor", _yes)
+_is_functional = private("_is_functional_tensor", _yes)
+_has_transforms = private("_C._are_functorch_transforms_active", _yes)
+_has_dispatch_modes = private("_C._len_torch_dispatch_stack", _yes)
+_has_function_modes = private("_C._is_torch_function_mode_enabled", _yes)
+_has_early_modes = private("_ops._len_torch_dispatch_stack_pre_dispatch", _yes)
+_KNOWS_LEVEL = private("autograd.forward_ad._current_level", None) is not None
+is_jit_tracing: Callable[[], bool] = private("_C._is_tracing", torch.jit.is_tracing)
+# Whether a tensor belongs to the older vmap that is behind `is_grads_batched`.
+is_legacy_batched: Callable[[Array], bool] = private(
+    "_C._functorch.is_legacy_batchedtensor",
+    lambda x: not (_has_transforms() or _has_storage_by_trial(x)),
+)
+switch_forward_mode: Callable[[bool], AbstractContextManager[None]] = private(
+    "autograd.forward_ad._set_fwd_grad_enabled", _switch_forward_mode_publicly
+)
 
 
 def is_plain(x: Array) -> bool:
     """Whether a tensor is just its data: no tracer, subclass or `torch.func` wrapper."""
     return (
-        type(x) in _PLAIN
+        type(x) in PLAIN_TYPES
         and _has_storage(x)
-        and not (x.is_nested or x.is_meta or x._is_zerotensor() or _is_functional_tensor(x))
+        and not (x.is_nested or x.is_meta or _is_zero(x) or _is_functional(x))
     )
 
 
@@ -31,19 +82,22 @@ def is_traced() -> bool:
     """Whether something records or transforms the operations that run."""
     return bool(
         is_compiling()
-        or _are_functorch_transforms_active()
-        or _len_torch_dispatch_stack()
-        or _is_tracing()
-        # These modes have a stack of their own, which is slow to ask.
-        or (_is_torch_function_mode_enabled() and _len_torch_dispatch_stack_pre_dispatch())
+        or _has_transforms()
+        or _has_dispatch_modes()
+        or is_jit_tracing()
+        # The modes that act before dispatch have a stack of their own, which is slow to ask.
+        or (_has_function_modes() and _has_early_modes())
     )
 
 
-def has_derivative(x: Array | None) -> bool:
-    return x is not None and (
-        (x.requires_grad and torch.is_grad_enabled())
-        or (forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None)
-    )
+def has_derivative(x: Any) -> bool:
+    """Whether x is a tensor for which reverse or forward mode is being recorded."""
+    if not isinstance(x, torch.Tensor):
+        return False
+    if x.requires_grad and torch.is_grad_enabled():
+        return True
+    may_be_dual = not _KNOWS_LEVEL or forward_ad._current_level >= 0
+    return may_be_dual and forward_ad.unpack_dual(x).tangent is not None
 
 
 def is_hidden(x: Array) -> bool:

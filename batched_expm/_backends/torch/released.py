@@ -34,6 +34,8 @@ def _evaluate(
         batch, task = batch_shape(a, b, c), Task(NOISE.reverse, None, tol, engine, wanted=1)
         operands = a.expand(*batch, -1, -1), a.new_ones(1, 1), b, None, c
         return operators.call(task, operands)[0], a.new_empty(0)
+    if kind not in OPERATIONS:
+        raise ValueError(f"batched_expm::evaluate has no kind {kind!r}")
     operation = OPERATIONS[kind]
     task = Task(operation, operators.method_named(method, settings), tol, engine, k)
     first, *others = operators.call(task, (a, t, b, c)[: len(operation.operands)])

@@ -1,93 +1,103 @@
 """A launch: the grid, and the argument that kernels/contract/cuda.h declares."""
 
+from array import array
 from collections.abc import Sequence
 from math import prod
 from typing import Any, NamedTuple
 
 from ..._arithmetic import Arrays, Shape
-from ..._operations.base import Task
+from ..._operations.base import Scalar, Task
 from .. import contract
 from ..folding import Fold, plan_fold
 from ..packing import real_dtype, recipe_fields
 from .failures import Unavailable
 from .variant import Variant
 
+# Where a launch's argument has each slot's address, in words of 8 bytes, and the scalar time.
+ADDRESS_WORDS = tuple(
+    contract.offset("Arguments", "arrays", "each", slot, "address") // 8
+    for slot in range(contract.constant("array_slots"))
+)
+SCALAR_TIME_BYTE = contract.offset("Arguments", "arrays", "scalar_time")
 _MAX_AXES = contract.constant("max_axes")
 _FOLDED_PAGES = 16  # at least, by one warp group; more would leave a GPU too few warp groups
 
 
-class View(NamedTuple):
-    """An array in device memory, with strides in numbers."""
+class Launch(NamedTuple):
+    fold: Fold
+    axes: list[int]  # the arrays' axis, from the end, that each of the kernel's axes ends with
+    blocks: int
+    threads: int  # of a block
+    block_pages: int
+    words: "array[int]"  # the kernel's argument, but for the addresses and the scalar time
 
-    address: int
+
+class _Layout(NamedTuple):
     shape: Shape
-    strides: Shape
+    strides: Shape  # in numbers
 
     @classmethod
-    def dense(cls, address: int, shape: Shape) -> "View":
-        return cls(address, shape, tuple(prod(shape[i + 1 :]) for i in range(len(shape))))
-
-
-class Launch(NamedTuple):
-    pages: int
-    block_pages: int
-    data: bytes
-
-    @property
-    def blocks(self) -> int:
-        return -(-self.pages // self.block_pages)
+    def of(cls, shape: Shape, strides: Shape | None = None) -> "_Layout":
+        """A dense one, unless strides are given."""
+        return cls(shape, strides or tuple(prod(shape[i + 1 :]) for i in range(len(shape))))
 
 
 class _Axis(NamedTuple):
+    place: int  # from the end of a stack's shape
     length: int
     strides: list[int]  # of each array
 
 
-def _batch_axes(views: Sequence[View], last: int) -> list[_Axis]:
-    """Outermost first, merged where they can be, since each further one costs a division.
+def _batch_axes(layouts: Sequence[_Layout], last: int, merge: bool) -> list[_Axis]:
+    """Outermost first, and with the axis that is folded, if any, last.
 
-    The axis that is folded, if any, comes last.
+    Each further axis costs the kernel a division, so neighbours are merged where they can be.
     """
     axes: list[_Axis] = []
-    for i in sorted(range(-max(len(view.shape) for view in views), -2), key=last.__eq__):
-        lengths = [view.shape[i] if len(view.shape) >= -i else 1 for view in views]
-        pairs = zip(views, lengths, strict=True)
-        axis = _Axis(max(lengths), [view.strides[i] if size > 1 else 0 for view, size in pairs])
-        if (
-            axes
-            and i != last
-            and axes[-1].strides == [stride * axis.length for stride in axis.strides]
-        ):
+    for i in sorted(range(-max(len(x.shape) for x in layouts), -2), key=last.__eq__):
+        lengths = [x.shape[i] if len(x.shape) >= -i else 1 for x in layouts]
+        pairs = zip(layouts, lengths, strict=True)
+        axis = _Axis(i, max(lengths), [x.strides[i] if size > 1 else 0 for x, size in pairs])
+        continued = [stride * axis.length for stride in axis.strides]
+        if merge and axes and i != last and axes[-1].strides == continued:
             axes[-1] = axis._replace(length=axes[-1].length * axis.length)
         elif axis.length > 1:
             axes.append(axis)
-    return axes or [_Axis(1, [0] * len(views))]
-
-
-def fold_for(task: Task, variant: Variant, operands: Arrays) -> Fold:
-    return plan_fold(task, operands, max(variant.warp_group_pages, _FOLDED_PAGES))
+    return axes or [_Axis(-3, 1, [0] * len(layouts))]
 
 
 def plan_launch(
-    task: Task, variant: Variant, fold: Fold, slots: list[int], views: Sequence[View]
+    task: Task,
+    variant: Variant,
+    operands: Arrays,
+    strides: Sequence[Shape | None] | None = None,
+    devices: int = 1,
 ) -> Launch:
-    """`views` has the operands and results that are there, for these slots."""
-    axes = _batch_axes(views, fold.axis)
+    """For operands that are dense or have these strides, in a call that XLA may cut into shards."""
+    unit = variant.warp_group_pages
+    fold = plan_fold(task, operands, max(unit, _FOLDED_PAGES), unit, devices)
+    layouts = {
+        slot: _Layout.of(x.shape, strides[slot] if strides else None)
+        for slot, x in enumerate(operands)
+        if x is not None and type(x) is not Scalar
+    }
+    layouts |= {slot: _Layout.of(x) for slot, x in enumerate(fold.shapes, len(operands)) if x}
+    axes = _batch_axes(list(layouts.values()), fold.axis, merge=devices == 1)
     if len(axes) > _MAX_AXES:
         cause = f"the CUDA kernel takes up to {_MAX_AXES} separate batch axes, got {len(axes)}"
         raise Unavailable(cause, "flatten some", lasting=False)
     lengths = [axis.length for axis in axes]
-    turns = fold.pages // variant.warp_group_pages if fold.axis else 1
+    turns = fold.pages // unit if fold.axis else 1
     if fold.axis:
         lengths[-1] += -lengths[-1] % fold.pages
-    arrays: list[dict[str, Any] | None] = [None] * (slots[-1] + 1)
-    for i, (slot, view) in enumerate(zip(slots, views, strict=True)):
+    arrays: list[dict[str, Any] | None] = [None] * (max(layouts) + 1)
+    for i, (slot, layout) in enumerate(layouts.items()):
         arrays[slot] = {
-            "address": view.address,
-            "rows": view.shape[-2],
-            "columns": view.shape[-1],
-            "row_stride": view.strides[-2],
-            "column_stride": view.strides[-1],
+            "address": 0,
+            "rows": layout.shape[-2],
+            "columns": layout.shape[-1],
+            "row_stride": layout.strides[-2],
+            "column_stride": layout.strides[-1],
             "folded": fold.slots >> slot & 1,
             "batch_strides": [axis.strides[i] for axis in axes],
         }
@@ -101,8 +111,12 @@ def plan_launch(
             "turns": turns,
             "last_length": axes[-1].length,
             "steps": fold.steps,
+            "has_scalar_time": Scalar in map(type, operands),
+            "scalar_time": 0,
             "each": arrays,
         },
         recipe=recipe_fields(task, variant.dtype, variant.n),
     )
-    return Launch(prod(lengths), variant.block_pages * turns, data)
+    block_pages = variant.block_pages * turns
+    blocks, places = -(-prod(lengths) // block_pages), [axis.place for axis in axes]
+    return Launch(fold, places, blocks, variant.threads, block_pages, array("q", data))

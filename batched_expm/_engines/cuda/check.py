@@ -1,5 +1,6 @@
 """The comparison with the CPU that each kernel passes before its first use on a device."""
 
+from array import array
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,21 +8,22 @@ import numpy as np
 
 from ..._arithmetic import Arrays
 from ..._operations.base import Task
-from ..packing import filled_slots
-from .arguments import Launch, View, fold_for, plan_launch
+from .arguments import ADDRESS_WORDS, Launch, plan_launch
 from .driver import Workspace
 from .failures import Unavailable
 from .variant import Variant
 
-# Runs a task on NumPy arrays, with the CPU kernel or without.
-OnHost = Callable[[Task, Arrays], Arrays]
 _ROUNDOFFS = 4000  # a fault of the compiler or the launch is far beyond this
 
 
 def check(
-    task: Task, variant: Variant, space: Workspace, launch: Callable[[Launch], None], host: OnHost
+    task: Task,
+    variant: Variant,
+    space: Workspace,
+    run: Callable[[Launch, "array[int]", int], None],
+    on_host: Callable[[Task, Arrays], Arrays],
 ) -> None:
-    """On pages that fill one block and start another."""
+    """Raise an error unless the two agree, on pages that fill one block and start another."""
     task, rng = replace(task, tol=None, engine="auto", wanted=-1), np.random.default_rng(0)
     pages, is_complex = variant.block_pages + 3, variant.dtype.startswith("complex")
 
@@ -30,18 +32,17 @@ def check(
         return re + 1j * im if is_complex else re
 
     samples = task.operation.sample(draw, variant.n)
-    operands = tuple(np.ascontiguousarray(x, variant.dtype) for x in samples)
-    expected = host(task, operands)
-    found = [np.full_like(x, np.nan) for x in expected if x is not None]
-    views = [View.dense(space.upload(x), x.shape) for x in (*operands, *found)]
-    launch(
-        plan_launch(
-            task, variant, fold_for(task, variant, operands), filled_slots(operands, expected), views
-        )
-    )
-    truths = (x for x in expected if x is not None)
-    for x, view, truth in zip(found, views[len(operands) :], truths, strict=True):
-        space.download(view.address, x)
+    operands = tuple(x if x is None else np.ascontiguousarray(x, variant.dtype) for x in samples)
+    expected, launch = on_host(task, operands), plan_launch(task, variant, operands)
+    found = [x if x is None else np.full_like(x, np.nan) for x in expected]
+    words = launch.words[:]
+    for word, x in zip(ADDRESS_WORDS, (*operands, *found), strict=False):
+        words[word] = 0 if x is None else space.upload(x)
+    run(launch, words, space.stream)
+    for word, x, truth in zip(ADDRESS_WORDS[len(operands) :], found, expected, strict=False):
+        if x is None:
+            continue
+        space.download(words[word], x)
         gaps, sizes = (abs(y).sum((-2, -1)) for y in (x - truth, truth))
         limits = np.finfo(variant.dtype)
         if not (gaps <= _ROUNDOFFS * limits.eps * (sizes + np.median(sizes)) + limits.tiny).all():

@@ -1,6 +1,6 @@
 """A device through CUDA's driver API, in the primary context that PyTorch, CuPy and XLA all use."""
 
-import ctypes
+from array import array
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -12,8 +12,30 @@ from .failures import Unavailable, bindings
 from .variant import ENTRY
 
 _UPDATE = "update the NVIDIA driver, or install the cuda-bindings and NVRTC of its CUDA version"
-# The errors that say that this driver will never take this code.
-_LASTING = ("IMAGE", "BINARY", "PTX", "JIT", "DRIVER", "STUB", "SUPPORTED", "NO_DEVICE")
+_OUT_OF_MEMORY = 2
+# The values of `CUresult` which say that this driver will never take this code.
+_LASTING = {
+    34: "STUB_LIBRARY",
+    36: "CALL_REQUIRES_NEWER_DRIVER",
+    100: "NO_DEVICE",
+    200: "INVALID_IMAGE",
+    209: "NO_BINARY_FOR_GPU",
+    218: "INVALID_PTX",
+    221: "JIT_COMPILER_NOT_FOUND",
+    222: "UNSUPPORTED_PTX_VERSION",
+    223: "JIT_COMPILATION_DISABLED",
+    801: "NOT_SUPPORTED",
+    803: "SYSTEM_DRIVER_MISMATCH",
+    804: "COMPAT_NOT_SUPPORTED_ON_DEVICE",
+}
+
+
+def _failure(name: str, status: Any) -> Unavailable:
+    cause = f"{name} gave {status.name}"
+    if int(status) in _LASTING:
+        return Unavailable(cause, _UPDATE)
+    remedy = "free some device memory" if status == _OUT_OF_MEMORY else "it will be tried again"
+    return Unavailable(cause, remedy, lasting=False)
 
 
 def _call(name: str, *arguments: Any) -> Any:
@@ -22,9 +44,7 @@ def _call(name: str, *arguments: Any) -> Any:
     except (RuntimeError, OSError) as error:  # the library is loaded at the first call
         raise Unavailable(f"the CUDA driver cannot be loaded ({error})", _UPDATE) from error
     if status:
-        lasting = any(word in status.name for word in _LASTING)
-        remedy = "free some device memory" if "MEMORY" in status.name else "it will be tried again"
-        raise Unavailable(f"{name} gave {status.name}", _UPDATE if lasting else remedy, lasting)
+        raise _failure(name, status)
     return found[0] if found else None
 
 
@@ -41,18 +61,24 @@ class Device:
         )
         self.capability: int = 10 * major + minor
         self.context = _call("cuDevicePrimaryCtxRetain", handle)
+        self._driver = bindings("driver")
 
-    def launch(self, function: Any, blocks: int, threads: int, stream: int, data: bytes) -> None:
-        """The driver copies the kernel's one argument before it returns."""
-        pointer = ctypes.c_char_p(data)
-        grid, block = (blocks, 1, 1), (threads, 1, 1)
-        _call("cuCtxPushCurrent", self.context)
+    def launch(
+        self, function: Any, blocks: int, threads: int, stream: int, words: "array[int]"
+    ) -> None:
+        """Launch with `words` as the kernel's one argument, which the driver copies at once."""
+        driver, pointers = self._driver, array("q", [words.buffer_info()[0]])
+        (status,) = driver.cuCtxPushCurrent(self.context)
+        if status:
+            raise _failure("cuCtxPushCurrent", status)
         try:
-            _call(
-                "cuLaunchKernel", function, *grid, *block, 0, stream, ctypes.addressof(pointer), 0
+            (status,) = driver.cuLaunchKernel(
+                function, blocks, 1, 1, threads, 1, 1, 0, stream, pointers.buffer_info()[0], 0
             )
         finally:
-            _call("cuCtxPopCurrent")
+            driver.cuCtxPopCurrent()
+        if status:
+            raise _failure("cuLaunchKernel", status)
 
     @contextmanager
     def workspace(self) -> Iterator["Workspace"]:

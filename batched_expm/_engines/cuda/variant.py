@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._operations.base import Task
-from ..contract import SOURCE, operations
+from ..contract import SOURCE
 from ..packing import is_double
 
 ENTRY = "batched_expm"
-# The boards of larger pages would not fit in the 48 KB of shared memory that every device has.
+# The shared tiles of larger pages would not fit in the 48 KB that every device has for a block.
 _LARGEST, _LARGEST_LIGHT = 32, 64
 _LIGHT = 32  # bytes of a thread's matrices for each entry, as in the float32 exponential
 _WARP, _BLOCK, _LARGEST_TILE = 32, 128, 4
@@ -53,7 +53,7 @@ class Variant(NamedTuple):
 
     @property
     def warp_group_pages(self) -> int:
-        """The pages of the threads that meet at barriers."""
+        """The pages of a warp group, which is the threads that wait for each other at barriers."""
         return max(1, _WARP // self.team)
 
     @property
@@ -89,8 +89,6 @@ class Variant(NamedTuple):
 def variant_for(task: Task, dtype: str, n: int) -> Variant | str:
     """The smallest team whose threads hold their tiles comfortably, or why there is none."""
     operation, number_bytes = task.operation, np.dtype(dtype).itemsize
-    if operation.name not in operations():
-        return f"the CUDA kernel does not compute {operation.name}"
     page_bytes = operation.footprint(task) * number_bytes
     largest = _LARGEST_LIGHT if page_bytes <= _LIGHT and not operation.recurs else _LARGEST
     if n > largest:
