@@ -60,6 +60,8 @@ def _refuse_units(name: str, data: Any) -> None:
     kind = type(data)
     if kind in (np.ndarray, list, tuple, int, float):  # PyTorch 2.6 cannot compile their `hasattr`
         return
+    if kind.__module__.startswith("pandas"):  # its only units are of time, and get their own error
+        return
     if hasattr(kind, "units") or hasattr(kind, "unit") or hasattr(kind, "in_units"):
         raise TypeError(
             f"{name} is a {kind.__name__} with a unit; pass its magnitude, in units that agree "

@@ -1,5 +1,7 @@
 """Dtypes, layouts, mixtures and errors."""
 
+import datetime
+
 import array_api_strict
 import dask.array as da
 import jax
@@ -170,7 +172,7 @@ ERRORS = [
     (lambda: be.phi(I2, k=1025), ValueError, "k must be from 0 to 1024"),
     (lambda: be.expm(I2, pint.Quantity(3, "s")), TypeError, "t is a Quantity with a unit"),
     (lambda: be.expm(pint.Quantity(I2, "1/s")), TypeError, "A is a Quantity with a unit"),
-    (lambda: be.expm(I2, np.timedelta64(3, "s")), TypeError, "t has dtype timedelta"),
+    (lambda: be.expm(I2, np.timedelta64(3, "s")), TypeError, "t holds durations"),
     (lambda: be.phi(I2, k=1.0), TypeError, "k must"),
     (lambda: be.phi(I2, k=2, method="kallstrom"), ValueError, "k = 1"),
     (lambda: be.plan(I2, function="log"), ValueError, "function"),
@@ -210,3 +212,26 @@ ERRORS = [
 def test_errors_name_their_cause(call, kind, words):
     with pytest.raises(kind, match=words):
         call()
+
+
+@pytest.mark.parametrize("convert", [np.asarray, torch.tensor, jnp.asarray])
+@pytest.mark.parametrize(
+    ("dt", "words"),
+    [
+        (np.timedelta64(5, "ms"), "durations"),
+        (np.array([1, 2], "timedelta64[ns]"), "durations"),
+        (datetime.timedelta(hours=1), "durations"),
+        ([datetime.timedelta(1), datetime.timedelta(2)], "durations"),
+        # As pandas' scalar is, this is a timedelta that also has a unit.
+        (
+            type("Timedelta", (datetime.timedelta,), {"unit": "ns", "__module__": "pandas"})(1),
+            "dur",
+        ),
+        (np.array(["2020-01-01"], "datetime64[D]"), "dates.*subtract a start"),
+        (datetime.datetime(2020, 1, 1), "dates.*subtract a start"),
+    ],
+)
+def test_a_time_with_a_unit_is_told_what_to_divide_by(convert, dt, words):
+    a = convert(np.eye(2))
+    with pytest.raises(TypeError, match=rf'dt holds {words}.*np.timedelta64\(1, "s"\) for seconds'):
+        be.discretize(a, a, dt)
