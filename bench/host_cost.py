@@ -48,6 +48,7 @@ def main() -> int:
                 standin.divert_torch(patch)
                 driver.reset()
                 call()  # which compiles and checks the kernels
+                standin.divert_torch(patch, declare=False)
                 driver.reset()
                 driver.skipping = True
                 call()

@@ -8,12 +8,29 @@ import pytest
 import standin
 import torch
 
+from batched_expm._backends.numpy import NUMPY
+from batched_expm._engines import portable
+
 STANDINS = [pytest.param(x, marks=pytest.mark.standin) for x in ("standin", "standin-backwards")]
 GPU = pytest.param("gpu", marks=pytest.mark.gpu)
 
 
 @pytest.fixture
-def driver():
+def no_fallback(request, monkeypatch):
+    """Fails a test in which a call falls back on the portable engine, unless it is marked so."""
+    run = portable.run
+
+    def only_on_request(task, backend, *others):
+        if task.engine != "portable" and task.method is None and backend is not NUMPY:
+            pytest.fail(f"{task.operation} fell back on the portable engine")
+        return run(task, backend, *others)
+
+    if not request.node.get_closest_marker("falls_back"):
+        monkeypatch.setattr(portable, "run", only_on_request)
+
+
+@pytest.fixture
+def driver(no_fallback):
     """The stand-in's controls."""
     controls = standin.controls()
     controls.reset()
@@ -24,7 +41,7 @@ def driver():
 
 
 @pytest.fixture(params=[*STANDINS, GPU])
-def cuda_run(request, monkeypatch):
+def cuda_run(request, monkeypatch, no_fallback):
     """Calls a function on the kernel, with NumPy arrays in and out. Threads run in either order."""
 
     def on_gpu(function, *arguments, **options):
@@ -34,10 +51,10 @@ def cuda_run(request, monkeypatch):
     def on_standin(function, *arguments, **options):
         launches = driver.launches
         with monkeypatch.context() as patch:
-            backend = standin.divert_numpy(patch)
+            standin.divert_numpy(patch)
             found = function(*arguments, engine="kernel", **options)
         assert driver.launches > launches
-        assert backend.guards_hold()
+        assert driver.stream == standin.STREAM
         return found
 
     if request.param == "gpu":
@@ -48,7 +65,7 @@ def cuda_run(request, monkeypatch):
 
 
 @pytest.fixture(params=[STANDINS[0], GPU])
-def cuda_tensor(request, monkeypatch):
+def cuda_tensor(request, monkeypatch, no_fallback):
     if request.param == "gpu":
         return partial(torch.tensor, device="cuda")
     request.getfixturevalue("driver")
@@ -57,7 +74,7 @@ def cuda_tensor(request, monkeypatch):
 
 
 @pytest.fixture(params=[STANDINS[0], GPU])
-def cuda_array(request, monkeypatch):
+def cuda_array(request, monkeypatch, no_fallback):
     if request.param == "gpu":
         yield partial(jax.device_put, device=jax.devices("gpu")[0])
         return
@@ -66,3 +83,12 @@ def cuda_array(request, monkeypatch):
     jax.clear_caches()
     yield jax.numpy.asarray
     jax.clear_caches()
+
+
+@pytest.fixture
+def launches(request):
+    """Gives the stand-in's launches so far. A real device has no such count, and gives None."""
+    if request.node.get_closest_marker("gpu"):
+        return lambda: None
+    driver = request.getfixturevalue("driver")
+    return lambda: driver.launches

@@ -2,6 +2,9 @@
 
 import re
 import sys
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import matrices
@@ -10,11 +13,18 @@ import pytest
 import standin
 import torch
 from helpers import TASKS, assert_close, in_new_process, loss_of, operands
+from samples import other_arrays, replaced, sample
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import batched_expm as be
+from batched_expm._backends.numpy import NUMPY
 from batched_expm._backends.torch import memory as torch_memory
+from batched_expm._engines import calls
 from batched_expm._engines.cuda import compiler, failures, kernels
+from batched_expm._engines.cuda import driver as cuda_driver
+from batched_expm._engines.cuda.arguments import ADDRESS_WORDS
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Scalar, Task
 
 pytestmark = [pytest.mark.standin, pytest.mark.filterwarnings("error::RuntimeWarning")]
 A = matrices.stack(5, 3, "float32")
@@ -65,6 +75,7 @@ def test_first_use_is_allowed_during_a_capture(first_use):
     assert first_use.launches == 2
 
 
+@pytest.mark.falls_back
 def test_running_out_of_memory_disables_nothing(first_use):
     first_use.allocation_error = OUT_OF_MEMORY
     with pytest.warns(RuntimeWarning, match="OUT_OF_MEMORY; free some"):
@@ -76,6 +87,7 @@ def test_running_out_of_memory_disables_nothing(first_use):
     assert first_use.launches == 2
 
 
+@pytest.mark.falls_back
 def test_missing_bindings_warn_once_with_the_remedy(first_use, monkeypatch):
     monkeypatch.setitem(sys.modules, "cuda.bindings.driver", None)
     with pytest.warns(RuntimeWarning, match=r"pip install .batched_expm\[cuda13\]") as warnings:
@@ -86,6 +98,7 @@ def test_missing_bindings_warn_once_with_the_remedy(first_use, monkeypatch):
         be.expm(np.eye(2), engine="kernel")
 
 
+@pytest.mark.falls_back
 def test_what_users_cannot_mend_gives_no_warning(first_use):
     assert_close(be.expm(np.eye(33)), np.e * np.eye(33), 4)
     assert first_use.launches == 0
@@ -93,6 +106,7 @@ def test_what_users_cannot_mend_gives_no_warning(first_use):
         be.expm(np.eye(33), engine="kernel")
 
 
+@pytest.mark.falls_back
 def test_too_many_separate_axes(first_use):
     a, t = np.zeros((2, 1) * 5 + (1, 1)), np.ones((1, 2) * 5)
     with pytest.warns(RuntimeWarning, match="flatten some"):
@@ -109,6 +123,7 @@ def tamper(monkeypatch, change):
     monkeypatch.setattr(kernels, "image_for", image_for)
 
 
+@pytest.mark.falls_back
 def test_a_kernel_that_disagrees_with_the_cpu_is_never_used(first_use, monkeypatch):
     tamper(monkeypatch, lambda ptx: ptx.replace("add.f32", "sub.f32"))
     with pytest.warns(RuntimeWarning, match="other results than the CPU"):
@@ -118,28 +133,27 @@ def test_a_kernel_that_disagrees_with_the_cpu_is_never_used(first_use, monkeypat
 
 
 def without_barrier(source, function, index):
-    """The source less the index-th barrier after a function's name."""
-    at = [
-        m.start()
-        for m in re.finditer(r"(Group::)?sync\(\);", source)
-        if m.start() > source.index(function)
-    ]
-    return source[: at[index]] + source[source.index(";", at[index]) :]
+    """The source less the index-th barrier in a function, given as "Struct function("."""
+    source, (struct, name) = re.sub("//.*", "", source), function.split()
+    start = source.index(f"void {name}", source.index(f"struct {struct} {{"))
+    body = source[start : source.index("\n  }\n", start)]
+    barrier = list(re.finditer(r"(Group::)?sync\(\);", body))[index]
+    return source[: start + barrier.start()] + source[start + barrier.end() :]
 
 
 @pytest.mark.parametrize(
     ("n", "function", "index"),
     [
-        (3, "share_offsets(from, 1)", 0),
-        (3, "share_offsets(from, 1)", 1),
-        (3, "void store(int array", 0),
-        (7, "void share_offsets(", 0),
-        (7, "Each turn reads two strips", 0),
-        (7, "Each turn reads two strips", 1),
-        (7, "Follows a product", 0),
-        (18, "void reduce(Real", 0),
-        (18, "void reduce(Real", 1),
-        (18, "Each turn reads two strips", 1),
+        (3, "WarpGroupPages load(", 0),
+        (3, "WarpGroupPages load(", 1),
+        (3, "WarpGroupPages store(", 0),
+        (7, "WarpGroupPages share_offsets(", 0),
+        (7, "TeamSpace multiply(", 0),
+        (7, "TeamSpace multiply(", 1),
+        (7, "TeamSpace add_sides(", 0),
+        (18, "TeamSpace reduce(", 0),
+        (18, "TeamSpace reduce(", 1),
+        (18, "TeamSpace multiply(", 1),
     ],
 )
 def test_a_missing_barrier_is_caught(first_use, monkeypatch, tmp_path, n, function, index):
@@ -151,18 +165,155 @@ def test_a_missing_barrier_is_caught(first_use, monkeypatch, tmp_path, n, functi
     assert b"race" in first_use.message
 
 
-@pytest.mark.parametrize("n", [2, 4, 8, 16, 32])
-def test_dense_stacks_move_in_whole_sectors(first_use, n):
-    a = matrices.stack(2048 // n**2 * 4, n, "float32")
-    memory = np.empty(a.size + 8, "float32")
-    aligned = memory[-memory.ctypes.data % 32 // 4 :][: a.size].reshape(a.shape)
-    aligned[...] = a
-    be.expm(aligned)
-    first_use.reset()
-    be.expm(aligned)
-    assert first_use.global_bytes == 2 * a.nbytes
-    # The result need not start on a sector.
-    assert first_use.global_bytes >= 0.85 * 32 * first_use.global_sectors
+@pytest.mark.parametrize("name", ["expm", "hold", "propagate"])
+def test_strides_beyond_32_bits(driver, monkeypatch, tmp_path, name):
+    """Each axis of each operand in turn spans a sparse file of 16 GB."""
+    backend, task = standin.divert_numpy(monkeypatch), Task(OPERATIONS[name])
+    given = tuple(np.stack([x, x / 2]) for x in sample(task.operation, n=2, pages=2))
+    expected, span = backend.compute(task, given), 2**32 + 2**10
+    memory = np.memmap(tmp_path / "sparse", "float32", "w+", shape=span + 2**10).view(np.ndarray)
+    for place, x in enumerate(given):
+        for axis in (i for i, length in enumerate(x.shape) if length > 1):
+            strides = replaced(x.strides, axis, span // (x.shape[axis] - 1) * x.itemsize)
+            far = np.lib.stride_tricks.as_strided(memory, x.shape, strides)
+            far[...] = x
+            assert_close(backend.compute(task, replaced(given, place, far)), expected, 0)
+    (tmp_path / "sparse").unlink()
+
+
+def test_more_pages_than_32_bits_count(driver, monkeypatch, tmp_path):
+    def sparse(shape, dtype):
+        return np.memmap(tmp_path / "sparse", dtype, "w+", shape=shape).view(np.ndarray)
+
+    standin.divert_numpy(monkeypatch, sparse)
+    be.expm(np.ones((1, 1), "float32"))
+    driver.last_block_only = True
+    found = be.expm(np.broadcast_to(np.float32(1), (2**32 + 5, 1, 1)))
+    assert found[-7:].ravel() == pytest.approx([0, 0] + [np.e] * 5)
+    (tmp_path / "sparse").unlink()
+
+
+@pytest.mark.parametrize(("slot", "words"), [(0, b"a read outside"), (2, b"a write outside")])
+def test_an_access_one_number_too_far_is_caught(driver, monkeypatch, slot, words):
+    standin.divert_numpy(monkeypatch)
+    be.expm(A)
+    run = kernels.Kernel.run
+
+    def shifted(kernel, launch, words, stream):
+        words[ADDRESS_WORDS[slot]] += A.itemsize
+        run(kernel, launch, words, stream)
+
+    monkeypatch.setattr(kernels.Kernel, "run", shifted)
+    with pytest.raises(ValueError, match="LAUNCH_FAILED"):
+        be.expm(A, engine="kernel")
+    assert words in driver.message
+
+
+def test_work_on_our_own_stream_waits_for_its_synchronisation(driver):
+    sent, back = np.arange(4.0), np.zeros(4)
+    with cuda_driver.device(0).workspace() as space:
+        address = space.upload(sent)
+        cuda_driver._call("cuMemcpyDtoHAsync", back.ctypes.data, address, back.nbytes, space.stream)
+        assert not back.any()
+        cuda_driver._call("cuStreamSynchronize", space.stream)
+    assert (back == sent).all()
+
+
+def test_the_launcher_refuses_arrays_that_a_call_was_not_prepared_for(driver, monkeypatch):
+    backend, task = standin.divert_numpy(monkeypatch), Task(OPERATIONS["hold"])
+    given, memory = sample(task.operation, n=2), backend.memory()
+    call = calls.prepare(task, memory, given, backend.dtype_name)
+    driver.reset()
+    for place, x in enumerate(given):
+        others = [y for y, _ in other_arrays(x)] + [x[::-1], None, Scalar(1)]
+        for other in others:
+            with pytest.raises(ValueError, match="not the one that the call was prepared for"):
+                call.run(memory, replaced(given, place, other))
+    assert driver.launches == 0
+    assert_close(call.run(memory, given), NUMPY.compute(task, given), 50)
+
+
+def test_a_tensor_whose_storage_is_freed_is_not_launched_on(driver, monkeypatch):
+    standin.divert_torch(monkeypatch)
+    a = torch.ones(3, 2, 2)[1:]
+    a.untyped_storage().resize_(0)
+    with pytest.raises(ValueError, match="cannot read"):
+        be.expm(a, engine="kernel")
+
+
+def test_the_stream_is_found_without_pytorchs_private_function(driver, monkeypatch):
+    standin.divert_torch(monkeypatch)
+    monkeypatch.delattr(torch._C, "_cuda_getCurrentRawStream")
+    streams = {0: SimpleNamespace(cuda_stream=standin.STREAM + 1)}
+    monkeypatch.setattr(torch.cuda, "current_stream", streams.get)
+    be.expm(torch.tensor(A))
+    assert driver.stream == standin.STREAM + 1
+
+
+def torch_launches(call):
+    """PyTorch's own operators that would launch something: all but views and allocations."""
+    with torch.profiler.profile() as profile:
+        call()
+    names = {x.name[len("aten::") :] for x in profile.events() if x.name.startswith("aten::")}
+    views = {"as_strided", "unsqueeze", "slice", "view", "reshape", "alias", "detach", "select"}
+    return {x for x in names - views if "empty" not in x}
+
+
+@pytest.mark.parametrize("dt", [0.25, 2, np.float64(0.25)])
+def test_a_number_for_the_time_travels_with_the_launch(driver, monkeypatch, dt):
+    a, x0 = torch.tensor(A, requires_grad=True), torch.ones(3)
+    b, u, ones = torch.ones(5, 3, 1), torch.ones(3, 1), torch.ones(5, 3, 3)
+    uses = {
+        1: lambda dt: be.discretize(a, b, dt),
+        2: lambda dt: torch.autograd.grad(be.expm(a, dt), a, ones),
+        3: lambda dt: be.simulate(a, x0, dt, B=b, u=u, G=b, noise=ones),
+    }
+    expected = {count: use(torch.tensor(float(dt))) for count, use in uses.items()}
+    standin.divert_torch(monkeypatch)
+    for count, use in uses.items():
+        torch.testing.assert_close(use(dt), expected[count], rtol=1e-3, atol=1e-4)
+        driver.reset()
+        assert not torch_launches(partial(use, dt))
+        assert (driver.launches, driver.other_calls) == (count, 0)
+    assert torch_launches(partial(uses[1], [dt]))
+
+
+@pytest.mark.falls_back
+@pytest.mark.parametrize(("code", "lasting"), [(900, False), (801, True)])
+def test_only_some_error_codes_disable_a_kernel_for_good(first_use, code, lasting):
+    first_use.allocation_error = code
+    with pytest.warns(RuntimeWarning, match="SUPPORTED"):
+        be.expm(A)
+    first_use.allocation_error = 0
+    be.expm(A)
+    assert first_use.launches == (0 if lasting else 2)
+
+
+def test_the_error_codes_are_the_drivers():
+    codes = failures.bindings("driver").CUresult
+    assert codes(cuda_driver._OUT_OF_MEMORY).name == "CUDA_ERROR_OUT_OF_MEMORY"
+    for code, name in cuda_driver._LASTING.items():
+        assert codes(code).name == f"CUDA_ERROR_{name}"
+
+
+@pytest.mark.falls_back
+def test_a_jax_that_cannot_tell_the_device_is_declined_with_one_warning(
+    cuda_array, launches, monkeypatch, tmp_path
+):
+    header = Path("xla", "ffi", "api", "c_api.h")
+    (tmp_path / header).parent.mkdir(parents=True)
+    text = (jax.ffi.include_dir() / header).read_text()
+    (tmp_path / header).write_text(text.replace("DeviceOrdinal", "Absent"))
+    monkeypatch.setattr(jax.ffi, "include_dir", lambda: str(tmp_path))
+    monkeypatch.setattr(failures, "_advised", set())
+    a = cuda_array(np.ones((1, 1), "float32"))
+    with pytest.warns(RuntimeWarning, match="does not tell a kernel its device") as warnings:
+        found = be.expm(a), be.expm1(a) + 1
+    assert len(warnings) == 1
+    assert np.allclose(found, np.e)
+    with pytest.raises(ValueError, match=r"no kernel.*upgrade JAX"):
+        be.expm(a, engine="kernel")
+    assert not launches()
 
 
 def test_only_a_path_that_reads_the_device_is_kept_out_of_graphs(driver, monkeypatch):

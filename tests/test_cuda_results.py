@@ -97,37 +97,49 @@ def gradients_on_the_cpu(name, given):
     return loss.item(), torch.autograd.grad(loss, leaves, materialize_grads=True)
 
 
-def training_case(n):
+def training_case(n, dtype):
     """One A and one second matrix at many steps."""
-    return *(matrices.gaussian((2, n, n)) / n - np.eye(n)), np.linspace(0.1, 3, 70 if n < 5 else 9)
+    steps = np.linspace(0.1, 3, 70 if n < 5 else 9)
+    return *(matrices.gaussian((2, n, n), dtype) / n - np.eye(n)), steps
 
 
-@pytest.mark.parametrize("n", [2, 7])
+@pytest.mark.parametrize(("n", "dtype"), [(2, "float64"), (7, "float64"), (2, "complex128")])
 @pytest.mark.parametrize("name", TASKS)
-def test_value_and_gradient_in_torch(cuda_tensor, name, n):
-    given = training_case(n)
+def test_value_and_gradient_in_torch(cuda_tensor, launches, name, n, dtype):
+    given = training_case(n, dtype)
     value, expected = gradients_on_the_cpu(name, given)
     leaves = [cuda_tensor(x).requires_grad_() for x in given]
     loss = loss_of(lambda *x: TASKS[name](*x, engine="kernel"))(*leaves)
     assert loss.item() == pytest.approx(value, 1e-12)
-    for x, y in zip(
-        torch.autograd.grad(loss, leaves, materialize_grads=True), expected, strict=True
-    ):
-        assert_allclose(x.cpu(), y, rtol=1e-9, atol=1e-11 * value)
+    before = launches()
+    found = torch.autograd.grad(loss, leaves, materialize_grads=True)
+    assert before is None or launches() > before > 0
+    for x, y in zip(found, expected, strict=True):
+        assert_allclose(x.cpu().resolve_conj(), y.resolve_conj(), rtol=1e-9, atol=1e-11 * value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TASKS)
-def test_value_and_gradient_in_jax(cuda_array, name):
-    given = training_case(7)
+def test_complex_gradients_of_a_team(cuda_tensor, launches, name):
+    test_value_and_gradient_in_torch(cuda_tensor, launches, name, 7, "complex128")
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "dtype"), [*((x, 7, "float64") for x in TASKS), ("hold", 2, "complex128")]
+)
+def test_value_and_gradient_in_jax(cuda_array, launches, name, n, dtype):
+    given = training_case(n, dtype)
     value, expected = gradients_on_the_cpu(name, given)
     loss = loss_of(lambda *x: TASKS[name](*x, engine="kernel"))
     lowered = jax.jit(jax.value_and_grad(loss, (0, 1, 2))).lower(*map(cuda_array, given))
     assert "@batched_expm_cuda" in lowered.as_text()
     assert "stablehlo.while" not in lowered.as_text()
-    found, gradients = lowered.compile()(*map(cuda_array, given))
+    before = launches()
+    found, gradients = jax.block_until_ready(lowered.compile()(*map(cuda_array, given)))
+    assert before is None or launches() >= before + 2
     assert found == pytest.approx(value, 1e-12)
-    for x, y in zip(gradients, expected, strict=True):
-        assert_allclose(x, y, rtol=1e-9, atol=1e-11 * value)
+    for x, y in zip(gradients, expected, strict=True):  # JAX's gradient is PyTorch's conjugate
+        assert_allclose(np.conj(x), y.resolve_conj(), rtol=1e-9, atol=1e-11 * value)
 
 
 @pytest.mark.gpu

@@ -1,6 +1,7 @@
 """A stand-in for the CUDA driver, on which the real launcher runs NVRTC's real PTX.
 
-Its device memory is host memory, so arrays on the CPU stand for arrays on a GPU.
+Its device memory is host memory, so arrays on the CPU stand for arrays on a GPU. A kernel may read
+only the arrays of its own call, and write only the results.
 """
 
 import ctypes
@@ -8,11 +9,13 @@ import hashlib
 import os
 import subprocess
 import tempfile
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import jax
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
 
 from batched_expm import _inputs
 from batched_expm._backends.numpy import NUMPY, NumpyBackend
@@ -21,21 +24,49 @@ from batched_expm._engines.memory import DeviceMemory, Gpu
 
 HERE = Path(__file__).parent
 STREAM = 0x57EA
-_GUARD = 7
 
 
 class Controls(ctypes.Structure):
     """`Controls` in driver.cpp, with its `Counts`."""
 
-    _names = "backwards capturing allocation_error launches other_calls stream device"
-    _counts = "instructions multiplications shared_loads barriers global_bytes global_sectors"
-    _fields_ = (
-        *((name, ctypes.c_int64) for name in f"{_names} {_counts}".split()),
-        ("message", ctypes.c_char * 256),
+    _names = (
+        # What a test may set.
+        "backwards",  # run the last thread of a block first
+        "capturing",  # refuse what the capture of a graph forbids
+        "allocation_error",  # the error that each allocation gives
+        "counting",  # count requests, which is slow; see `counted`
+        "skipping",  # return from a launch without running it
+        "last_block_only",  # run only the last block of a launch
+        # The calls so far, and what the last launch was given.
+        "launches",
+        "other_calls",
+        "stream",
+        "device",
+        "blocks",
+        "threads",
+        # Totals over threads.
+        "instructions",
+        "multiplications",  # fused with an addition
+        "shared_loads",
+        "barriers",
+        "global_bytes",
+        # Totals over requests, each of which is one load or store of a whole warp.
+        "global_requests",
+        "global_sectors",  # of 32 bytes
+        "global_lines",  # of 128 bytes
+        "shared_requests",
+        "shared_wavefronts",  # each of which takes one word from every bank
+        "shared_least_wavefronts",  # that the same requests would take without bank conflicts
     )
+    _fields_ = (*((name, ctypes.c_int64) for name in _names), ("message", ctypes.c_char * 256))
 
     def reset(self):
         ctypes.memset(ctypes.addressof(self), 0, ctypes.sizeof(self))
+
+    @property
+    def bank_conflicts(self):
+        """How many times longer shared memory takes than it would without them."""
+        return self.shared_wavefronts / max(1, self.shared_least_wavefronts)
 
 
 @cache
@@ -47,24 +78,63 @@ def library():
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            flags = [
-                "-std=c++17",
-                "-O1",
-                "-fwrapv",
-                "-ffp-contract=off",
-                "-Wall",
-                "-shared",
-                "-fPIC",
-            ]
-            flags += ["-Wl,-soname,libcuda.so.1", "-isystem", jax.ffi.include_dir()]
+            flags = ["-std=c++17", "-O1", "-fwrapv", "-ffp-contract=off", "-Wall", "-shared"]
+            flags += ["-fPIC", "-Wl,-soname,libcuda.so.1", "-isystem", jax.ffi.include_dir()]
             units = [x for x in sources if x.suffix == ".cpp"]
             subprocess.run(["c++", *flags, *units, "-o", f"{folder}/built", "-ldl"], check=True)
             os.replace(f"{folder}/built", path)
-    return ctypes.CDLL(str(path))
+    loaded = ctypes.CDLL(str(path))
+    loaded.standin_declare.argtypes = ctypes.c_uint64, ctypes.c_uint64, ctypes.c_bool
+    return loaded
 
 
 def controls():
     return Controls.in_dll(library(), "standin_controls")
+
+
+def counted(call):
+    """The counts of `call()`, which is made once before so that no first use is among them.
+
+    Divert its library first. Results start on a line, as on a device; see `aligned` for operands.
+    """
+    driver = controls()
+    call()
+    driver.reset()
+    driver.counting = True
+    try:
+        call()
+        return Controls.from_buffer_copy(driver)
+    finally:
+        driver.reset()
+
+
+def _empty(shape, dtype):
+    """It starts on a multiple of 256 bytes, as a device's allocations do, and holds NaN."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.full(size + 256, 255, np.uint8)
+    return memory[-memory.ctypes.data % 256 :][:size].view(dtype).reshape(shape)
+
+
+def aligned(x):
+    """A copy of a NumPy array that lies as it would on a device."""
+    copy = _empty(x.shape, x.dtype)
+    copy[...] = x
+    return copy
+
+
+def _declaring(memory, bounds):
+    """The same memory, which tells the driver where each array starts and ends: `bounds(x)`."""
+
+    def declare(x, writable):
+        start, end = bounds(x)
+        library().standin_declare(start, end - start, writable)
+        return x
+
+    return replace(
+        memory,
+        allocate=lambda like, shape: declare(memory.allocate(like, shape), True),
+        address=lambda x: memory.address(declare(x, False)),
+    )
 
 
 def _layout(x):
@@ -74,42 +144,46 @@ def _layout(x):
 
 
 class OnDevice(NumpyBackend):
-    """Stands where CuPy does. Each result lies between guards, which `guards_hold` checks."""
+    """Stands where CuPy does."""
 
-    def __init__(self):
+    def __init__(self, empty):
         super().__init__(np)
-        self.guards = []
-        self._memory = DeviceMemory(
-            _layout, self.guarded, lambda x: x.ctypes.data, lambda: STREAM, Gpu(0, NUMPY.compute)
+        memory = DeviceMemory(
+            _layout,
+            allocate=lambda like, shape: empty(shape, like.dtype),
+            address=lambda x: x.ctypes.data,
+            stream=lambda: STREAM,
+            gpu=Gpu(0, NUMPY.compute),
         )
-
-    def guarded(self, like, shape):
-        size, margin = int(np.prod(shape)), 4096
-        memory = np.full(size + 2 * margin, _GUARD, like.dtype)
-        self.guards += [memory[:margin], memory[-margin:]]
-        return memory[margin:-margin].reshape(shape)
-
-    def guards_hold(self):
-        return all((guard == _GUARD).all() for guard in self.guards)
+        self._memory = _declaring(memory, byte_bounds)
 
     def memory(self):
         return self._memory
 
 
-def divert_numpy(patch):
-    backend = OnDevice()
+def divert_numpy(patch, empty=_empty):
+    backend = OnDevice(empty)
     patch.setattr(_inputs, "shortcut_for", lambda x, general: general)
     patch.setattr(_inputs, "NUMPY", backend)
     return backend
 
 
-def divert_torch(patch):
-    """CPU tensors stand for CUDA ones. Only PyTorch's own answer about the stream is made up."""
+def _tensor_bounds(x):
+    last = sum((size - 1) * stride for size, stride in zip(x.shape, x.stride(), strict=True))
+    return x.data_ptr(), x.data_ptr() + (last + 1) * x.itemsize
+
+
+def divert_torch(patch, declare=True):
+    """CPU tensors stand for CUDA ones. Only PyTorch's own answer about the stream is made up.
+
+    Without `declare`, no launch can run, but a call costs the host no more than it really does.
+    """
     import torch
 
     from batched_expm._backends.torch import memory
 
     on_device = memory.on_gpu(torch.device("cpu"), 0)
+    on_device = _declaring(on_device, _tensor_bounds) if declare else on_device
     patch.setattr(memory, "on", lambda device: on_device)
     patch.setattr(torch._C, "_cuda_getCurrentRawStream", {0: STREAM}.get, raising=False)
 

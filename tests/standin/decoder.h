@@ -25,12 +25,13 @@ class Decoder {
 
   Instruction decode(const Statement& s) {
     const bool negated = !s.guard.empty() && s.guard[0] == '!';
-    Instruction found{slot(s.guard.empty() ? "1" : s.guard.substr(negated)), negated, {}, {}};
+    const int guard = slot(s.guard.empty() ? "1" : s.guard.substr(negated));
+    Instruction found{guard, negated, s.name == "ld" || s.name == "st", {}, {}};
     for (const char* unknown : {"ftz", "sat", "rz", "rm", "rp", "approx", "cc", "NaN"})
       if (s.has(unknown)) refuse(s);
     if (s.name == "shfl" || s.name == "vote") exchange(s, found);
     else if (s.name == "bra" || s.name == "ret" || s.name == "bar") found.run = control(s);
-    else if (s.name == "ld" || s.name == "st") found.run = access(s);
+    else if (found.accesses_memory) found.run = access(s);
     else if (s.name == "mov" || s.name == "cvta") found.run = move(s);
     else if (s.name == "cvt") found.run = convert(s);
     else found.run = typed(s, s.type(), [&](auto zero) { return compute<decltype(zero)>(s); });
@@ -88,8 +89,11 @@ class Decoder {
     if (s.operands.size() != 1) refuse(s);
     const int mask = s.has("warp") ? operand(s, 0) : slot("-1");
     const auto state = s.has("warp") ? Thread::at_warp_barrier : Thread::at_block_barrier;
-    return
-        [=](Thread& t) { require_whole_warp(t, mask), t.state = state, ++t.block.counts.barriers; };
+    return [=](Thread& t) {
+      require_whole_warp(t, mask);
+      t.state = state;
+      ++t.block.counts.barriers;
+    };
   }
 
   static void require_whole_warp(const Thread& t, int mask) {
@@ -102,7 +106,8 @@ class Decoder {
     const int mask = slot(s.operands.back().at(0));
     found.run = [=](Thread& t) {
       require_whole_warp(t, mask);
-      t.offered = t.get<std::uint32_t>(in) ^ negated, t.state = Thread::at_exchange;
+      t.offered = t.get<std::uint32_t>(in) ^ negated;
+      t.state = Thread::at_exchange;
     };
     if (s.has("any")) {
       found.exchange = [=](Thread& t, const Thread* warp) {
@@ -123,7 +128,6 @@ class Decoder {
 
   Run access(const Statement& s) {
     const bool writes = s.name == "st", shared = s.has("shared");
-    const bool own = s.has("local") || s.has("param");
     const Words &address = s.operands.at(!writes), &items = s.operands.at(writes);
     const int base = slot(address.at(0));
     const Bits offset = address.size() > 1 ? literal(address[1]) : 0;
@@ -137,8 +141,8 @@ class Decoder {
         if (shared) at = std::uint32_t(at) + Bits(t.block.shared_base());
         if (at % bytes) throw Fault("a misaligned access");
         if (shared || t.block.is_shared(at))
-          t.block.shared(t, at - Bits(t.block.shared_base()), bytes, writes);
-        else if (!own) t.block.count_global(t, at, bytes);
+          t.block.touch_shared(t, at - Bits(t.block.shared_base()), bytes, writes);
+        else t.block.touch(t, at, bytes, writes);
         T* memory = reinterpret_cast<T*>(at);
         for (const int value : values)
           if (writes) *memory++ = t.get<T>(value);
@@ -171,7 +175,8 @@ class Decoder {
     if (to.size() == 2)
       return [=](Thread& t) {
         const Bits x = t.registers[both];
-        t.set(low, x & ones), t.set(high, x >> half & ones);
+        t.set(low, x & ones);
+        t.set(high, x >> half & ones);
       };
     return [=](Thread& t) {
       t.set(both, (t.registers[low] & ones) | (t.registers[high] & ones) << half);
@@ -236,7 +241,8 @@ class Decoder {
     const std::string& name = s.name;
     if (name == "fma")
       return [run = apply<T, T, T>(s, [](T a, T b, T c) { return std::fma(a, b, c); })](Thread& t) {
-        run(t), ++t.block.counts.multiplications;
+        run(t);
+        ++t.block.counts.multiplications;
       };
     if (name == "mul") return apply<T, T>(s, [](T a, T b) { return a * b; });
     if (name == "div") return apply<T, T>(s, [](T a, T b) { return a / b; });

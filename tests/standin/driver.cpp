@@ -1,11 +1,15 @@
-// A stand-in for libcuda.so.1, with the calls that the launcher makes. It runs PTX on the host, at
-// once and in host memory, so it shows nothing of ptxas, of real streams or of speed.
+// A stand-in for libcuda.so.1, with the calls that the launcher makes. It runs PTX on the host and
+// in host memory, so it shows nothing of ptxas or of speed.
+//
+// Work on a stream that this driver has created waits until that stream is synchronised. Any other
+// stream is taken for a framework's, which orders its own work, and so runs at once.
 #include <dlfcn.h>
 
 #include <cstdlib>
 #include <mutex>
+#include <utility>
 
-#include "decoder.h"
+#include "kernel.h"
 
 namespace standin {
 
@@ -15,67 +19,32 @@ enum Status {
   invalid_device = 101,
   invalid_context = 201,
   invalid_ptx = 218,
+  invalid_handle = 400,
   not_found = 500,
   launch_failed = 719,
   not_supported = 801,
   capture_unsupported = 900,
 };
-constexpr int devices = 4, relaxed_capture = 2, static_shared_limit = 48 << 10;
+constexpr int devices = 4, relaxed_capture = 2;
 
-// What the tests set and read. tests/standin/__init__.py has the same fields.
+// `Controls` in tests/standin/__init__.py has the same fields, and says what each is for.
 struct Controls {
-  std::int64_t backwards, capturing, allocation_error;
-  std::int64_t launches, other_calls, stream, device;
+  std::int64_t backwards, capturing, allocation_error, counting, skipping, last_block_only;
+  std::int64_t launches, other_calls, stream, device, blocks, threads;
   Counts counts;
   char message[256];
 };
 
-struct Kernel {
-  const Text text;
-  const int device;
-  Decoder decoder{text};
-  std::vector<Instruction> program;
-  std::size_t shared_bytes = 0;
-
-  Kernel(const char* ptx, int device) : text(ptx), device(device) {
-    for (const Statement& statement : text.statements) program.push_back(decoder.decode(statement));
-    for (const Variable& variable : text.shared) {
-      shared_bytes =
-          (shared_bytes + variable.alignment - 1) / variable.alignment * variable.alignment;
-      const int slot = decoder.slot(variable.name);
-      decoder.initial[slot] = shared_bytes, shared_bytes += variable.bytes;
-    }
-    if (shared_bytes > static_shared_limit || text.local.size() > 1)
-      throw std::runtime_error("too much shared memory, or more than one local depot");
-  }
-
-  void run(unsigned blocks, unsigned threads, const void* argument, Controls& controls) {
-    struct alignas(16) Unit {
-      char bytes[16];
-    };
-    std::vector<Unit> copy(text.parameter_bytes / sizeof(Unit) + 1);
-    std::memcpy(copy.data(), argument, text.parameter_bytes);
-    const Variable depot = text.local.empty() ? Variable{"depot", 1, 0} : text.local[0];
-    const int id = decoder.slot("%tid.x"), index = decoder.slot("%ctaid.x");
-    const int parameter = decoder.slot(text.parameter), local = decoder.slot(depot.name);
-    for (unsigned b = 0; b < blocks; ++b) {
-      Block block(shared_bytes, controls.counts);
-      block.threads.reserve(threads);
-      for (int t = 0; t < int(threads); ++t) {
-        block.threads.push_back({block, t, decoder.initial, std::vector<char>(depot.bytes, -1)});
-        Thread& thread = block.threads.back();
-        thread.set(id, t), thread.set(index, b);
-        thread.set(parameter, copy.data()), thread.set(local, thread.local.data());
-      }
-      block.run(program, controls.backwards);
-    }
-  }
-};
+using Work = std::function<void()>;
 
 int primary_contexts[devices] = {0, 1, 2, 3};
 thread_local std::vector<int*> contexts;
 thread_local int capture_mode = 0;
-std::mutex mutex;
+thread_local std::vector<Region> declared;  // for this thread's next launch
+std::recursive_mutex mutex;
+using Lock = std::lock_guard<std::recursive_mutex>;
+std::map<void*, std::vector<Work>> streams;
+std::map<void*, std::size_t> allocations;
 
 }  // namespace standin
 
@@ -85,24 +54,54 @@ extern "C" {
 
 Controls standin_controls;
 
+// A framework's array, which the next launch may read or write.
+void standin_declare(Bits start, Bits bytes, bool writable) {
+  declared.push_back({start, bytes, writable});
+}
+
 static int report(Status status, const std::exception& error) {
   std::strncpy(standin_controls.message, error.what(), sizeof standin_controls.message - 1);
   return status;
 }
 
-// The calls that need a context, and that a graph's capture forbids.
-static int admit() {
+// For the calls that need a context, and that a graph's capture forbids.
+static int check_call() {
   ++standin_controls.other_calls;
   if (contexts.empty()) return invalid_context;
-  return standin_controls.capturing && capture_mode != relaxed_capture ? capture_unsupported
-                                                                       : success;
+  const bool forbidden = standin_controls.capturing && capture_mode != relaxed_capture;
+  return forbidden ? capture_unsupported : success;
+}
+
+static int perform(const Work& work) try {
+  work();
+  return success;
+} catch (const std::exception& error) {
+  return report(launch_failed, error);
+}
+
+static int submit(void* stream, const Work& work) {
+  const Lock lock(mutex);
+  const auto own = streams.find(stream);
+  if (own == streams.end()) return perform(work);
+  own->second.push_back(work);
+  return success;
 }
 
 int cuInit(unsigned) { return success; }
-int cuDriverGetVersion(int* version) { return *version = 13000, success; }
-int cuGetExportTable(const void** table, const void*) { return *table = nullptr, not_supported; }
+
+int cuDriverGetVersion(int* version) {
+  *version = 13000;
+  return success;
+}
+
+int cuGetExportTable(const void** table, const void*) {
+  *table = nullptr;
+  return not_supported;
+}
+
 int cuDeviceGet(int* device, int ordinal) {
-  return *device = ordinal, ordinal < devices ? success : invalid_device;
+  *device = ordinal;
+  return ordinal < devices ? success : invalid_device;
 }
 
 // Compute capability 8.1, which no NVRTC knows, so that the launcher sends PTX.
@@ -113,55 +112,124 @@ int cuDeviceGetAttribute(int* value, int attribute, int) {
 }
 
 int cuDevicePrimaryCtxRetain(int** context, int device) {
-  return *context = primary_contexts + device, success;
+  *context = primary_contexts + device;
+  return success;
 }
-int cuCtxPushCurrent_v2(int* context) { return contexts.push_back(context), success; }
+
+int cuCtxPushCurrent_v2(int* context) {
+  contexts.push_back(context);
+  return success;
+}
+
 int cuCtxPopCurrent_v2(int** context) {
   if (contexts.empty()) return invalid_context;
-  return *context = contexts.back(), contexts.pop_back(), success;
+  *context = contexts.back();
+  contexts.pop_back();
+  return success;
 }
-int cuThreadExchangeStreamCaptureMode(int* mode) { return std::swap(*mode, capture_mode), success; }
 
-int cuStreamCreate(void** stream, unsigned) { return *stream = &mutex, admit(); }
-int cuStreamDestroy_v2(void*) { return admit(); }
-int cuStreamSynchronize(void*) { return admit(); }
+int cuThreadExchangeStreamCaptureMode(int* mode) {
+  std::swap(*mode, capture_mode);
+  return success;
+}
 
+int cuStreamCreate(void** stream, unsigned) {
+  if (const int status = check_call()) return status;
+  const Lock lock(mutex);
+  *stream = new char;
+  streams[*stream] = {};
+  return success;
+}
+
+// Work that nobody has waited for is dropped, as nobody could rely on it.
+int cuStreamDestroy_v2(char* stream) {
+  const Lock lock(mutex);
+  if (!streams.erase(stream)) return invalid_handle;
+  delete stream;
+  return check_call();
+}
+
+int cuStreamSynchronize(void* stream) {
+  if (const int status = check_call()) return status;
+  const Lock lock(mutex);
+  if (!streams.count(stream)) return success;
+  for (const Work& work : std::exchange(streams[stream], {}))
+    if (const int status = perform(work)) return status;
+  return success;
+}
+
+// Memory starts as NaN.
 int cuMemAlloc_v2(void** memory, std::size_t bytes) {
   if (standin_controls.allocation_error) return int(standin_controls.allocation_error);
-  return *memory = std::malloc(bytes), admit();
+  if (const int status = check_call()) return status;
+  const Lock lock(mutex);
+  *memory = std::memset(std::aligned_alloc(256, bytes + -bytes % 256), -1, bytes);
+  allocations[*memory] = bytes;
+  return success;
 }
-int cuMemFree_v2(void* memory) { return std::free(memory), admit(); }
-int cuMemcpyHtoDAsync_v2(void* to, const void* from, std::size_t bytes, void*) {
-  return std::memcpy(to, from, bytes), admit();
+
+int cuMemFree_v2(void* memory) {
+  const Lock lock(mutex);
+  if (!allocations.erase(memory)) return invalid_value;
+  std::free(memory);
+  return check_call();
 }
-int cuMemcpyDtoHAsync_v2(void* to, const void* from, std::size_t bytes, void*) {
-  return std::memcpy(to, from, bytes), admit();
+
+// As with the real driver, pageable memory has been read when this returns.
+int cuMemcpyHtoDAsync_v2(void* to, const char* from, std::size_t bytes, void* stream) {
+  if (const int status = check_call()) return status;
+  const std::string staged(from, bytes);
+  return submit(stream, [=] { std::memcpy(to, staged.data(), bytes); });
+}
+
+int cuMemcpyDtoHAsync_v2(void* to, const void* from, std::size_t bytes, void* stream) {
+  if (const int status = check_call()) return status;
+  return submit(stream, [=] { std::memcpy(to, from, bytes); });
 }
 
 int cuModuleLoadData(Kernel** module, const char* image) try {
-  if (const int status = admit()) return status;
-  return *module = new Kernel(image, *contexts.back()), success;
+  if (const int status = check_call()) return status;
+  *module = new Kernel(image, *contexts.back());
+  return success;
 } catch (const std::exception& error) {
   return report(invalid_ptx, error);
 }
 
 int cuModuleGetFunction(Kernel** function, Kernel* module, const char* name) {
-  return *function = module, module->text.entry == name ? success : not_found;
+  *function = module;
+  return module->text.entry == name ? success : not_found;
 }
 
 int cuLaunchKernel(Kernel* kernel, unsigned blocks, unsigned grid_y, unsigned grid_z,
                    unsigned threads, unsigned block_y, unsigned block_z, unsigned shared,
-                   void* stream, void** arguments, void** extra) try {
+                   void* stream, void** arguments, void** extra) {
+  std::vector<Region> regions = std::exchange(declared, {});
   if (contexts.empty() || *contexts.back() != kernel->device) return invalid_context;
   if (grid_y * grid_z * block_y * block_z != 1 || shared || extra || threads % warp_size)
     return not_supported;
-  if (blocks == 0 || threads > kernel->text.max_threads) return invalid_value;
-  const std::lock_guard<std::mutex> lock(mutex);
+  if (blocks == 0 || blocks >> 31 || threads > kernel->text.max_threads) return invalid_value;
+  const Lock lock(mutex);
   Controls& controls = standin_controls;
-  ++controls.launches, controls.stream = std::int64_t(stream), controls.device = kernel->device;
-  return kernel->run(blocks, threads, arguments[0], controls), success;
-} catch (const std::exception& error) {
-  return report(launch_failed, error);
+  ++controls.launches;
+  controls.stream = std::int64_t(stream);
+  controls.device = kernel->device;
+  controls.blocks = blocks;
+  controls.threads = threads;
+  if (controls.skipping) return success;
+
+  for (const auto& [start, bytes] : allocations) regions.push_back({Bits(start), bytes, true});
+  struct alignas(16) Unit {
+    char bytes[16];
+  };
+  const std::size_t bytes = kernel->text.parameter.bytes;
+  std::vector<Unit> parameter(bytes / sizeof(Unit) + 1);
+  std::memcpy(parameter.data(), arguments[0], bytes);
+  const Grid grid{controls.last_block_only ? blocks - 1 : 0, blocks, threads};
+  return submit(stream, [=, &controls] {
+    const Region copy{Bits(parameter.data()), bytes, false};
+    kernel->run(
+        grid, {regions, copy, controls.counts, bool(controls.backwards), bool(controls.counting)});
+  });
 }
 
 // cuda-bindings finds every function through this one, by its name without the version.

@@ -6,24 +6,34 @@
 #include <cstring>
 #include <functional>
 #include <map>
-#include <set>
 #include <stdexcept>
-#include <string>
-#include <tuple>
 #include <vector>
 
-namespace standin {
+#include "requests.h"
 
-using Bits = std::uint64_t;
-constexpr int warp_size = 32;
+namespace standin {
 
 struct Fault : std::runtime_error {
   using runtime_error::runtime_error;
 };
 
-// Totals over threads. tests/standin/__init__.py has the same fields.
-struct Counts {
-  std::int64_t instructions, multiplications, shared_loads, barriers, global_bytes, global_sectors;
+// A stretch of memory that a kernel may read.
+struct Region {
+  Bits start, bytes;
+  bool writable;
+
+  bool holds(Bits address, Bits count) const {
+    return address >= start && address - start + count <= bytes;
+  }
+};
+
+// What all blocks of one launch share.
+struct Launch {
+  std::vector<Region> regions;  // of global memory
+  Region parameter;
+  Counts& counts;
+  bool backwards;  // whether the last thread of a block runs first
+  bool counts_requests;
 };
 
 class Block;
@@ -39,6 +49,8 @@ struct Thread {
   std::size_t next = 0;
   State state = running;
   Bits offered = 0;  // to the rest of the warp
+  // How often it came to each load or store since its warp last met, if requests are counted.
+  std::map<std::size_t, int> turns = {};
 
   template <class T>
   T get(int index) const {
@@ -55,7 +67,7 @@ struct Thread {
 
 struct Instruction {
   int guard;
-  bool negated;
+  bool negated, accesses_memory;
   std::function<void(Thread&)> run;
   std::function<void(Thread&, const Thread* warp)> exchange;  // once the whole warp has offered
 };
@@ -66,8 +78,9 @@ class Block {
   Counts& counts;
 
   // Memory starts as NaN.
-  Block(std::size_t shared_bytes, Counts& counts)
-      : counts(counts),
+  Block(std::size_t shared_bytes, const Launch& launch)
+      : counts(launch.counts),
+        launch_(launch),
         shared_(shared_bytes / sizeof(Wide) + 1, Wide{~Bits{}, ~Bits{}}),
         shared_bytes_(shared_bytes),
         words_(shared_bytes / 4 + 1) {}
@@ -75,7 +88,7 @@ class Block {
   char* shared_base() { return reinterpret_cast<char*>(shared_.data()); }
   bool is_shared(Bits address) { return address - Bits(shared_base()) < shared_bytes_; }
 
-  char* shared(const Thread& thread, Bits offset, std::size_t bytes, bool writes) {
+  void touch_shared(Thread& thread, Bits offset, std::size_t bytes, bool writes) {
     if (offset + bytes > shared_bytes_) throw Fault("an access outside shared memory");
     const Touch now{thread.id, epoch_, warp_epochs_[thread.id / warp_size]};
     for (Bits word = offset / 4; word <= (offset + bytes - 1) / 4; ++word) {
@@ -89,18 +102,24 @@ class Block {
       else (clashes(seen.first, now) ? seen.last : seen.first) = now;
     }
     counts.shared_loads += !writes;
-    return shared_base() + offset;
+    record(thread, true, offset, bytes);
   }
 
-  // A warp's accesses at one instruction are served together, in sectors of 32 bytes.
-  void count_global(const Thread& thread, Bits address, std::size_t bytes) {
-    const int warp = thread.id / warp_size;
+  // The thread's local memory, the kernel's parameter or global memory.
+  void touch(Thread& thread, Bits address, std::size_t bytes, bool writes) {
+    const Region local{Bits(thread.local.data()), thread.local.size(), true};
+    if (local.holds(address, bytes) || (!writes && launch_.parameter.holds(address, bytes))) return;
+    const auto allows = [&](const Region& region) {
+      return region.holds(address, bytes) && (region.writable || !writes);
+    };
+    if (std::none_of(launch_.regions.begin(), launch_.regions.end(), allows))
+      throw Fault(writes ? "a write outside the results" : "a read outside the arrays");
     counts.global_bytes += bytes;
-    counts.global_sectors +=
-        sectors_.insert({warp, warp_epochs_[warp], thread.next, address / 32}).second;
+    record(thread, false, address, bytes);
   }
 
-  void run(const std::vector<Instruction>& program, bool backwards) {
+  void run(const std::vector<Instruction>& program) {
+    const bool backwards = launch_.backwards;
     const int count = int(threads.size());
     for (bool alive = true; alive;) {
       for (int i = 0; i < count; ++i) advance(threads[backwards ? count - 1 - i : i], program);
@@ -112,8 +131,10 @@ class Block {
       for (Thread& thread : threads) {
         if (thread.state == Thread::done) continue;
         if (thread.state != Thread::at_block_barrier) throw Fault("a deadlock within a warp");
-        thread.state = Thread::running, alive = true;
+        thread.state = Thread::running;
+        alive = true;
       }
+      for (int first = 0; first < count; first += warp_size) serve_requests(&threads[first]);
       ++epoch_;
       for (int& epoch : warp_epochs_) ++epoch;
     }
@@ -135,9 +156,23 @@ class Block {
     return then.thread / warp_size != now.thread / warp_size || then.warp_epoch == now.warp_epoch;
   }
 
+  void record(Thread& thread, bool is_shared, Bits address, Bits bytes) {
+    if (!launch_.counts_requests) return;
+    const std::size_t at = thread.next - 1;
+    requests_[thread.id / warp_size].add(
+        {at, thread.turns[at], thread.id % warp_size, is_shared, address, bytes});
+  }
+
+  void serve_requests(Thread* warp) {
+    if (!launch_.counts_requests) return;
+    requests_[warp->id / warp_size].serve(counts);
+    for (int lane = 0; lane < warp_size; ++lane) warp[lane].turns.clear();
+  }
+
   void advance(Thread& thread, const std::vector<Instruction>& program) {
     while (thread.state == Thread::running) {
       const Instruction& instruction = program.at(thread.next++);
+      if (launch_.counts_requests && instruction.accesses_memory) ++thread.turns[thread.next - 1];
       if (bool(thread.registers[instruction.guard]) != instruction.negated) instruction.run(thread);
       ++counts.instructions;
     }
@@ -153,15 +188,17 @@ class Block {
       if (state == Thread::at_exchange) program[warp[lane].next - 1].exchange(warp[lane], warp);
       warp[lane].state = Thread::running;
     }
+    serve_requests(warp);
     warp_epochs_[warp->id / warp_size] += state == Thread::at_warp_barrier;
     return true;
   }
 
+  const Launch& launch_;
   std::vector<Wide> shared_;
   std::size_t shared_bytes_;
   std::vector<Word> words_;
   int epoch_ = 0, warp_epochs_[1024 / warp_size] = {};
-  std::set<std::tuple<int, int, std::size_t, Bits>> sectors_;
+  Requests requests_[1024 / warp_size];
 };
 
 }  // namespace standin

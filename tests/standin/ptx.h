@@ -43,8 +43,7 @@ struct Variable {
 
 struct Text {
   std::string entry;
-  std::size_t parameter_bytes = 0;
-  std::string parameter;
+  Variable parameter;
   unsigned max_threads = 1024;
   std::vector<Variable> shared, local;
   std::vector<Statement> statements;
@@ -69,8 +68,7 @@ struct Text {
     const std::string& first = words[0];
     if (first == ".entry") entry = words.at(1);
     else if (first == ".maxntid") max_threads = std::stoul(words.at(1));
-    else if (first == ".param")
-      parameter = variable(words).name, parameter_bytes = variable(words).bytes;
+    else if (first == ".param") parameter = variable(words);
     else if (first == ".shared") shared.push_back(variable(words));
     else if (first == ".local") local.push_back(variable(words));
     else if (first.back() == ':') labels[first.substr(0, first.size() - 1)] = statements.size();
@@ -88,7 +86,10 @@ struct Text {
     std::istringstream stream(text);
     std::string head, rest;
     stream >> head;
-    if (head[0] == '@') found.guard = head.substr(1), stream >> head;
+    if (head[0] == '@') {
+      found.guard = head.substr(1);
+      stream >> head;
+    }
     found.modifiers = split(head, ".");
     found.name = found.modifiers.front();
     found.modifiers.erase(found.modifiers.begin());
