@@ -1,7 +1,9 @@
 """What can be counted of the CUDA kernels without a GPU: python bench/cuda_counts.py [NAME ...].
 
 Registers and memory come from ptxas. With `--mix`, which needs nvidia-cuda-nvdisasm, the share of
-each kind of instruction comes from the SASS.
+each kind of instruction comes from the SASS. With `--run`, the stand-in driver runs a block of
+pages, and counts its instructions, its sectors of global memory and its bank conflicts. With
+`--tuning` it prints instead how a shared gradient fills a device, and what one input costs.
 """
 
 import argparse
@@ -10,7 +12,10 @@ import subprocess
 import tempfile
 from collections import Counter
 from importlib import metadata
+from itertools import product
 from typing import NamedTuple
+
+import cuda_traffic
 
 from batched_expm._engines.cuda.compiler import compile_variant
 from batched_expm._engines.cuda.variant import Variant, variant_for
@@ -53,26 +58,50 @@ def instruction_mix(cubin: bytes) -> str:
     return f"{counts.total()} instructions: {', '.join(shares)}"
 
 
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_head(*titles: str) -> None:
+    print_row("", *titles)
+    print("|---|" + "--:|" * len(titles))
+
+
+def print_kernels(arguments: argparse.Namespace) -> None:
+    titles = ["threads a page", "registers", "local bytes", "shared bytes", "resident threads"]
+    titles += ["instructions a page", "sectors over the least", "bank conflicts"] * arguments.run
+    print_head(*titles, *["mix"] * arguments.mix)
+    for name, dtype, n in product(arguments.names, arguments.dtypes, arguments.orders):
+        task = Task(OPERATIONS[name], engine="kernel")
+        variant = variant_for(task, dtype, n)
+        if isinstance(variant, str):
+            continue
+        found = resources(variant, arguments.architecture)
+        cells = [variant.team, *found[1:4], found.resident_threads(variant.threads)]
+        cells += cuda_traffic.traffic(task, variant) if arguments.run else []
+        cells += [instruction_mix(found.cubin)] if arguments.mix else []
+        print_row(f"{name}, {dtype}, n = {n}", *cells)
+
+
+def print_tuning(arguments: argparse.Namespace) -> None:
+    print("The gradient of one A at 1,000 times, and instructions with one input over `expm`'s:")
+    print_head("blocks", "threads a block", "turns", "discretize", "discretize_diffusion")
+    for dtype, n in product(arguments.dtypes, arguments.orders):
+        blocks, threads, turns = cuda_traffic.shared_gradient_grid(dtype, n, 1000)
+        costs = (f"{x:.1f}" for x in cuda_traffic.one_input_costs(dtype, n))
+        print_row(f"{dtype}, n = {n}", blocks, threads, int(turns), *costs)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=["expm"], help=f"of {list(OPERATIONS)}")
     parser.add_argument("--architecture", type=int, default=80)
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     parser.add_argument("--orders", nargs="+", type=int, default=[2, 4, 8, 16, 32])
-    parser.add_argument("--mix", action="store_true")
+    for flag in "--mix", "--run", "--tuning":
+        parser.add_argument(flag, action="store_true")
     arguments = parser.parse_args()
-    print("| | threads a page | registers | local bytes | shared bytes | resident threads |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for name in arguments.names:
-        for dtype in arguments.dtypes:
-            for n in arguments.orders:
-                variant = variant_for(Task(OPERATIONS[name]), dtype, n)
-                if isinstance(variant, str):
-                    continue
-                found = resources(variant, arguments.architecture)
-                cells = [variant.team, *found[1:4], found.resident_threads(variant.threads)]
-                cells += [instruction_mix(found.cubin)] if arguments.mix else []
-                print(f"| {name}, {dtype}, n = {n} |", " | ".join(map(str, cells)), "|", flush=True)
+    (print_tuning if arguments.tuning else print_kernels)(arguments)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from helpers import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 import batched_expm as be
+from batched_expm._engines.cuda import arguments
 from batched_expm._engines.cuda.variant import variant_for
 
 
@@ -61,7 +62,9 @@ def test_broadcast_and_strided_operands(cuda_run, n):
     assert_close(cuda_run(call, a, b, t), call(a, b, t, engine="portable"), 60)
 
 
-@pytest.mark.parametrize(("n", "columns"), [(1, 5), (3, 3), (3, 40), (9, 10), (18, 37)])
+@pytest.mark.parametrize(
+    ("n", "columns"), [(1, 5), (3, 3), (3, 40), (9, 1), (9, 3), (9, 4), (9, 10), (18, 37)]
+)
 def test_any_number_of_columns(cuda_run, n, columns):
     a, b = matrices.stack(3, n, "float32") / 4, matrices.gaussian((3, n, columns), "float32")
     b[1, -1, -1] = np.inf
@@ -187,8 +190,9 @@ def test_a_whole_simulation(cuda_run, n):
 
 
 @pytest.mark.parametrize("n", [2, 7, 18])
-def test_gradients_of_a_very_stiff_system_that_some_pages_share(cuda_tensor, n):
-    """More doublings than the tape holds, and sums along an axis that is not the last."""
+def test_gradients_of_a_very_stiff_system_that_some_pages_share(cuda_tensor, monkeypatch, n):
+    """More doublings than the tape holds, and sums in turns along an axis that is not the last."""
+    monkeypatch.setattr(arguments, "_FILLING_GROUPS", 1)
     a = -np.diag(np.geomspace(1, 1e5, n)) + np.eye(n, k=1)
     given = (
         a,

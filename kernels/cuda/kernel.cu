@@ -1,6 +1,6 @@
 // The CUDA driver. batched_expm/_engines/cuda/variant.py compiles it once for each BE_OPERATION,
-// BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A block has BE_THREADS, and a page goes to
-// BE_TEAM of them, which for all but a recurrence are a square of side BE_SIDE.
+// BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A block has up to BE_THREADS, and a page
+// goes to BE_TEAM of them, which for all but a recurrence are a square of side BE_SIDE.
 #include BE_OPERATION_HEADER
 #include "cuda/pages.h"
 #include "cuda/recurrence.h"
@@ -20,8 +20,8 @@ union Shared {
 
 template <class Task>
 BE_INLINE void run_in_space(const Arguments<BE_REAL>& arguments) {
-  constexpr int groups = BE_THREADS / Group::threads;
-  __shared__ Shared shared[groups];
+  __shared__ Shared shared[BE_THREADS / Group::threads];
+  const int groups = blockDim.x / Group::threads;
   const DeviceArrays& arrays = arguments.arrays;
   const int group = threadIdx.x / Group::threads, rank = threadIdx.x % Group::threads;
   const int slot = rank / Space::team, turns = Task::folds ? int(arrays.turns) : 1;

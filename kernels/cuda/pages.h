@@ -37,8 +37,9 @@ struct Position {
 
 template <class Space, int pages = WarpGroup<Space::team>::pages>
 struct Staging {
-  // The odd pitch keeps the pages in different banks.
-  typename Space::Number page[pages][Space::fixed_order * Space::fixed_order | 1];
+  // The odd pitch keeps the pages in different banks, and the alignment lets a complex number move
+  // in one access.
+  alignas(16) typename Space::Number page[pages][Space::fixed_order * Space::fixed_order | 1];
   long long offset[pages];
   bool valid[pages];
 };

@@ -10,7 +10,7 @@ namespace {
 
 constexpr unsigned whole_warp = ~0u;
 
-// The threads that move in step and meet at barriers: a warp with all its teams, or one large team.
+// The threads that wait for each other at barriers: a warp with all its teams, or one large team.
 template <int team>
 struct WarpGroup {
   static constexpr int threads = team < 32 ? 32 : team, pages = threads / team;
@@ -31,14 +31,17 @@ struct TeamSpace {
   static constexpr int fixed_line = tile, fixed_cells = tile * tile;
   static constexpr bool adaptive = false, has_memory = false;
 
-  // A row or a column of a tile, aligned so that it moves in few wide accesses.
-  struct alignas(tile * sizeof(Number) > 8 ? 16 : tile * sizeof(Number)) Strip {
+  // A row or a column of a tile, aligned so that it moves in few wide accesses. One of 24 bytes is
+  // not padded to 32, which would leave half of the banks out of each access.
+  static constexpr int strip_bytes = tile * sizeof(Number);
+  struct alignas(strip_bytes == 24 ? 8 : strip_bytes > 8 ? 16 : strip_bytes) Strip {
     Number x[tile];
   };
   // Row i of tile row r lies at i side + r, and columns likewise, so that threads write side by
-  // side. The odd pitch spreads the columns of the left factor over the banks.
+  // side. The odd pitch spreads the columns of the left factor over the banks. The whole is an odd
+  // number of rows of `side` strips, which puts the teams of a warp in different banks.
   struct SharedTiles {
-    Strip left[side * tile][side + 1], right[side * tile][side], line[side];
+    Strip left[side * tile][side + 1], right[side * tile][side], line[side * (1 + tile % 2)];
   };
 
   SharedTiles& tiles;
@@ -190,9 +193,23 @@ struct TeamSpace {
     }
   }
 
+  BE_INLINE void qr_update(Cell* l, Cell* m, int columns) const {
+    if (columns > 1) return reflect_rows<false>(l, m);
+    // Each thread takes a copy of its rows of the one column, and then needs no sums across
+    // threads.
+    sync();
+    if (c == 0) tiles.left[0][r] = strip(m, tile);
+    sync();
+    const Strip copy = tiles.left[0][r];
+    BE_UNROLL for (int i = 0; i < tile; ++i) m[i * tile] = copy.x[i];
+    reflect_rows<true>(l, m);
+  }
+
   // For each pivot, its row of m and its column of l go on the shared tiles, and every row of
   // threads finds the same reflection.
-  BE_INLINE void qr_update(Cell* l, Cell* m, int) const {
+  template <bool one_column>
+  BE_INLINE void reflect_rows(Cell* l, Cell* m) const {
+    constexpr int own = one_column ? 1 : tile, across = one_column ? 1 : side;
     _Pragma("unroll 1") for (int owner = 0; owner * tile < N; ++owner)
         BE_UNROLL for (int j = 0; j < tile; ++j) {
       sync();
@@ -202,37 +219,46 @@ struct TeamSpace {
       Strip u = tiles.right[0][c], beside = tiles.right[1][r];
       const Real pivot = real(tiles.right[1][owner].x[j]);
       Real top[] = {binade(pivot)}, squares[] = {0}, dots[tile * parts];
-      for (const Number& x : u.x) top[0] = larger(top[0], binade(x));
-      reduce<1, side>(top, keep_larger);
+      BE_UNROLL for (int k = 0; k < own; ++k) top[0] = larger(top[0], binade(u.x[k]));
+      reduce<1, across>(top, keep_larger);
       Reflection<Real> reflection(top[0]);
-      for (const Number& x : u.x)
-        squares[0] += real(conjugate(reflection.down * x) * (reflection.down * x));
-      reduce<1, side>(squares, add);
+      BE_UNROLL for (int k = 0; k < own; ++k) squares[0] +=
+          real(conjugate(reflection.down * u.x[k]) * (reflection.down * u.x[k]));
+      reduce<1, across>(squares, add);
       reflection.complete(pivot, squares[0]);
-      for (Number& x : u.x) x = reflection.unit(x);
+      BE_UNROLL for (int k = 0; k < own; ++k) u.x[k] = reflection.unit(u.x[k]);
       BE_UNROLL for (int i = 0; i < tile; ++i) {
         Number dot{};
-        BE_UNROLL for (int k = 0; k < tile; ++k)
-            accumulate(dot, conjugate(u.x[k]), m[i * tile + k]);
-        dots[i * parts] = real(dot);
-        if constexpr (parts == 2) dots[i * parts + 1] = dot.im;
+        BE_UNROLL for (int k = 0; k < own; ++k) accumulate(dot, conjugate(u.x[k]), m[i * tile + k]);
+        set_parts(dots, i, dot);
       }
-      reduce<1, side>(dots, add);
+      reduce<1, across>(dots, add);
       BE_UNROLL for (int i = 0; i < tile; ++i) {
-        Number dot = Field<Real, parts>::of(dots[i * parts]);
-        if constexpr (parts == 2) dot.im = dots[i * parts + 1];
-        const Number loss = reflection.apply(beside.x[i], dot);
+        const Number loss = reflection.apply(beside.x[i], from_parts(dots, i));
         const int below = row(i) - (owner * tile + j);
         if (below == 0) beside.x[i] = Field<Real, parts>::of(reflection.norm);
         if (below >= 0 && c == owner) l[i * tile + j] = beside.x[i];
-        BE_UNROLL for (int k = 0; k < tile; ++k) if (below > 0) m[i * tile + k] =
+        BE_UNROLL for (int k = 0; k < own; ++k) if (below > 0) m[i * tile + k] =
             m[i * tile + k] - loss * u.x[k];
       }
     }
   }
 
+  // Numbers are reduced as a row of their real and imaginary parts.
+  static BE_INLINE void set_parts(Real* row, int i, Number value) {
+    row[i * parts] = real(value);
+    if constexpr (parts == 2) row[i * parts + 1] = value.im;
+  }
+  static BE_INLINE Number from_parts(const Real* row, int i) {
+    Number value = Field<Real, parts>::of(row[i * parts]);
+    if constexpr (parts == 2) value.im = row[i * parts + 1];
+    return value;
+  }
+
   // Each turn reads two strips for tile^2 multiplications.
-  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int, bool add = false) const {
+  BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
+                          bool add = false) const {
+    if (columns <= tile) return multiply_narrow(out, a, b, columns, add);
     sync();
     BE_UNROLL for (int i = 0; i < tile; ++i) {
       tiles.left[i * side + c][r] = strip(a + i, tile);
@@ -246,6 +272,32 @@ struct TeamSpace {
           accumulate(sum[at], left.x[at / tile], right.x[at % tile]);
     }
     BE_UNROLL for (int at = 0; at < fixed_cells; ++at) out[at] = add ? sum[at] + out[at] : sum[at];
+  }
+
+  // For a b that lies in the first column of threads. Each thread multiplies its own tile of a by
+  // the rows of b that go with it, and each row of threads sums what it has found.
+  BE_INLINE void multiply_narrow(Cell* out, const Cell* a, const Cell* b, int columns,
+                                 bool accumulates) const {
+    sync();
+    BE_UNROLL for (int j = 0; j < tile; ++j) if (c == 0 && j < columns) tiles.right[j][r] =
+        strip(b + j, tile);
+    sync();
+    Cell sum[fixed_cells]{};
+    BE_UNROLL for (int j = 0; j < tile; ++j) {
+      if (j >= columns) break;
+      const Strip right = tiles.right[j][c];
+      Real dots[tile * parts];
+      BE_UNROLL for (int i = 0; i < tile; ++i) {
+        Number dot{};
+        BE_UNROLL for (int k = 0; k < tile; ++k) accumulate(dot, a[i * tile + k], right.x[k]);
+        set_parts(dots, i, dot);
+      }
+      reduce<1, side>(dots, add);
+      BE_UNROLL for (int i = 0; i < tile; ++i) sum[i * tile + j] =
+          select(c == 0, from_parts(dots, i), Number{});
+    }
+    BE_UNROLL for (int at = 0; at < fixed_cells; ++at) out[at] =
+        accumulates ? sum[at] + out[at] : sum[at];
   }
 };
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any, NamedTuple
 
-from ..._arithmetic import Arrays, Shape
+from ..._arithmetic import Arrays, Shape, batch_shape
 from ..._operations.base import Scalar, Task
 from .. import contract
 from ..folding import Fold, plan_fold
@@ -20,7 +20,9 @@ ADDRESS_WORDS = tuple(
 )
 SCALAR_TIME_BYTE = contract.offset("Arguments", "arrays", "scalar_time")
 _MAX_AXES = contract.constant("max_axes")
-_FOLDED_PAGES = 16  # at least, by one warp group; more would leave a GPU too few warp groups
+_FOLDED_PAGES = 16  # the most that a warp group sums in turns
+# About what fills a large device. They are the same for all devices, so that a sum is too.
+_FILLING_GROUPS, _FILLING_BLOCKS = 2048, 256
 
 
 class Launch(NamedTuple):
@@ -66,16 +68,31 @@ def _batch_axes(layouts: Sequence[_Layout], last: int, merge: bool) -> list[_Axi
     return axes or [_Axis(-3, 1, [0] * len(layouts))]
 
 
+def _share(variant: Variant, pages: int) -> tuple[int, int]:
+    """The turns that a warp group takes if it sums, and the warp groups of a block.
+
+    Both are more than one only if there are pages enough to fill the device even so.
+    """
+    groups = pages // variant.warp_group_pages
+    turns = min(groups // _FILLING_GROUPS, _FOLDED_PAGES // variant.warp_group_pages)
+    together = min(groups // _FILLING_BLOCKS, variant.block_pages // variant.warp_group_pages)
+    return max(1, turns), max(1, together)
+
+
 def plan_launch(
     task: Task,
     variant: Variant,
     operands: Arrays,
     strides: Sequence[Shape | None] | None = None,
     devices: int = 1,
+    full_blocks: bool = False,
 ) -> Launch:
     """For operands that are dense or have these strides, in a call that XLA may cut into shards."""
     unit = variant.warp_group_pages
-    fold = plan_fold(task, operands, max(unit, _FOLDED_PAGES), unit, devices)
+    turns, groups = _share(variant, prod(batch_shape(*operands)) // devices)
+    if full_blocks or task.operation.steps(operands):
+        turns, groups = max(1, _FOLDED_PAGES // unit), variant.block_pages // unit
+    fold = plan_fold(task, operands, turns * unit, unit, devices)
     layouts = {
         slot: _Layout.of(x.shape, strides[slot] if strides else None)
         for slot, x in enumerate(operands)
@@ -117,6 +134,6 @@ def plan_launch(
         },
         recipe=recipe_fields(task, variant.dtype, variant.n),
     )
-    block_pages = variant.block_pages * turns
+    block_pages, threads = groups * unit * turns, groups * unit * variant.team
     blocks, places = -(-prod(lengths) // block_pages), [axis.place for axis in axes]
-    return Launch(fold, places, blocks, variant.threads, block_pages, array("q", data))
+    return Launch(fold, places, blocks, threads, block_pages, array("q", data))

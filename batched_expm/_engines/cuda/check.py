@@ -33,7 +33,8 @@ def check(
 
     samples = task.operation.sample(draw, variant.n)
     operands = tuple(x if x is None else np.ascontiguousarray(x, variant.dtype) for x in samples)
-    expected, launch = on_host(task, operands), plan_launch(task, variant, operands)
+    expected = on_host(task, operands)
+    launch = plan_launch(task, variant, operands, full_blocks=True)
     found = [x if x is None else np.full_like(x, np.nan) for x in expected]
     words = launch.words[:]
     for word, x in zip(ADDRESS_WORDS, (*operands, *found), strict=False):

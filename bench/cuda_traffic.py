@@ -1,0 +1,80 @@
+"""What the CUDA kernels do as they run, counted on the tests' stand-in driver.
+
+These are counts of PTX under a model of the memories, and no timings.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytest
+
+import batched_expm as be
+from batched_expm._engines.cuda.variant import Variant, variant_for
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import standin
+from samples import sample
+
+
+@contextmanager
+def on_device() -> Iterator[Any]:
+    standin.library()
+    with pytest.MonkeyPatch.context() as patch:
+        yield standin.divert_numpy(patch)
+
+
+def operands_for(task: Task, dtype: str, n: int, pages: int) -> tuple[Any, ...]:
+    found = sample(task.operation, dtype, n, pages)
+    return tuple(x if x is None else standin.aligned(x) for x in found)
+
+
+def traffic(task: Task, variant: Variant) -> list[str]:
+    """Instructions a page, sectors over those that the arrays fill, and bank conflicts."""
+    operands = operands_for(task, variant.dtype, variant.n, variant.block_pages)
+    with on_device() as backend:
+        results = backend.compute(task, operands)
+        found = standin.counted(lambda: backend.compute(task, operands))
+    needed = sum(x.nbytes for x in (*operands, *results) if x is not None) / 32
+    return [
+        f"{found.instructions / variant.block_pages:.0f}",
+        f"{found.global_sectors / needed:.2f}",
+        f"{found.bank_conflicts:.2f}",
+    ]
+
+
+def shared_gradient_grid(dtype: str, n: int, steps: int) -> tuple[int, int, float]:
+    """Blocks, their threads, and the turns of each thread, for the gradient of one A at many t."""
+    task = Task(OPERATIONS["expm_reverse"], engine="kernel")
+    a, t, g = operands_for(task, dtype, n, 1)
+    operands = a[0], *(np.broadcast_to(x, (steps, *x.shape[1:])) for x in (t, g))
+    with on_device() as backend:
+        backend.compute(task, (a, t, g))
+        driver = standin.controls()
+        driver.skipping = True
+        with np.errstate(all="ignore"):
+            backend.compute(task, operands)
+        blocks, threads = driver.blocks, driver.threads
+        driver.reset()
+    variant = variant_for(task, dtype, n)
+    return blocks, threads, np.ceil(steps * variant.team / (blocks * threads))
+
+
+def one_input_costs(dtype: str, n: int) -> list[float]:
+    """Instructions of `discretize` and `discretize_diffusion` with one column, over `expm`'s."""
+    rng = np.random.default_rng(0)
+    a, b = (rng.standard_normal((8 if n > 8 else 32, n, r)).astype(dtype) for r in (n, 1))
+    a *= 4 / n
+    functions: list[Callable[[], Any]] = [
+        lambda: be.expm(a, 1.0, engine="kernel"),
+        lambda: be.discretize(a, b, 1.0, engine="kernel"),
+        lambda: be.discretize_diffusion(a, b, 1.0, engine="kernel"),
+    ]
+    with on_device():
+        base, *others = (standin.counted(function).instructions for function in functions)
+    return [x / base for x in others]
