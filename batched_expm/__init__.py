@@ -14,6 +14,8 @@ from ._sampling import (
 from ._sensitivity import expm_cond, expm_frechet
 from ._simulation import propagate, simulate
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Johnson",
     "Kallstrom",

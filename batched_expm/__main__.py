@@ -2,12 +2,12 @@
 
 import sys
 from collections.abc import Callable
-from importlib import import_module, metadata, util
+from importlib import import_module, util
 from typing import Any
 
 import numpy as np
 
-from . import expm
+from . import __version__, expm
 from ._engines import cpu
 
 # For each library, how to make its array and how to read one back.
@@ -53,12 +53,9 @@ def _check(name: str) -> tuple[bool, str]:
 
 
 def main() -> int:
-    try:
-        print("batched_expm", metadata.version("batched_expm"))
-    except metadata.PackageNotFoundError:
-        print("batched_expm, not installed")
+    print("batched_expm", __version__)
     if cpu.extension is None:
-        print("kernel  none, so the portable engine runs; reinstall with a C++17 compiler at hand")
+        print(f"kernel  none, so the portable engine runs: {cpu.MISSING}")
     else:
         builds, threads = ", ".join(cpu.BUILDS), cpu.extension.threads()
         print(f"kernel  {cpu.BUILDS[cpu.build]} (this processor runs {builds}), {threads} threads")

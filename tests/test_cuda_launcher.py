@@ -13,6 +13,7 @@ import pytest
 import standin
 import torch
 from helpers import TASKS, assert_close, in_new_process, loss_of, operands
+from helpers_jax import check_foreign_calls_are_refused
 from samples import other_arrays, replaced, sample
 from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -338,6 +339,14 @@ def test_compiled_torch_reaches_the_kernel(driver, monkeypatch):
     assert driver.launches == 1
 
 
+def test_xlas_handler_refuses_arrays_that_a_call_was_not_prepared_for(driver, monkeypatch):
+    standin.divert_jax(monkeypatch)
+    check_foreign_calls_are_refused("cuda")
+    driver.reset()
+    check_foreign_calls_are_refused("cuda")
+    assert driver.launches == 2  # the two that fit
+
+
 def test_rocm_gets_a_true_message(monkeypatch):
     monkeypatch.setattr(torch.version, "hip", "6.4")
     assert "ROCm" in torch_memory.on.__wrapped__(torch.device("cuda", 0))
@@ -352,7 +361,7 @@ def test_jax_launches_on_xlas_stream(driver, monkeypatch):
     assert_close(found, be.expm(A), 50)
 
 
-@pytest.mark.parametrize("shardy", ["true", "false"])
+@pytest.mark.parametrize("shardy", ["true", pytest.param("false", marks=pytest.mark.slow)])
 def test_each_device_launches_on_its_own_shard(shardy):
     program = f"""
         import sys
@@ -371,6 +380,8 @@ def test_each_device_launches_on_its_own_shard(shardy):
         assert driver.launches == 4 and "all-gather" not in compiled.as_text()
         assert found.sharding.is_equivalent_to(layout, 4)
         assert np.allclose(found, sample(a), rtol=1e-5, atol=1e-6)
+        import sharded
+        sharded.{"check_all" if shardy == "true" else "check_uneven_shards"}()
     """
     flags = "--xla_force_host_platform_device_count=4"
     in_new_process(program, XLA_FLAGS=flags, JAX_PLATFORMS="cpu", JAX_USE_SHARDY_PARTITIONER=shardy)

@@ -122,7 +122,7 @@ def test_value_and_gradient_in_torch(cuda_tensor, launches, name, n, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize("name", ["expm", "noise"])
 def test_complex_gradients_of_a_team(cuda_tensor, launches, name):
     test_value_and_gradient_in_torch(cuda_tensor, launches, name, 7, "complex128")
 

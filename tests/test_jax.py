@@ -1,6 +1,7 @@
 """JAX's transforms and modes."""
 
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ import matrices
 import numpy as np
 import pytest
 from helpers import DIFFERENTIABLE, ROTATION, assert_close, in_new_process, loss_of, smooth_operands
-from helpers_jax import enable_x64, strict_jax
+from helpers_jax import check_foreign_calls_are_refused, enable_x64, strict_jax
 from numpy.testing import assert_allclose
 
 import batched_expm as be
+from batched_expm._backends.jax import foreign, primitives
 
 
 @pytest.fixture(autouse=True)
@@ -142,6 +144,13 @@ def test_sharded_stacks_stay_sharded(axis_type):
             assert np.allclose(compiled(spread), function(a), rtol=1e-4, atol=1e-4)
         assert be.expm(spread).sharding.is_equivalent_to(layout, 4)
 
+        import sys
+        sys.path.append("{Path(__file__).parent}")
+        import sharded
+        line = jax.make_mesh((4,), ("x",), (AxisType.{axis_type},))
+        with jax.set_mesh(line):
+            sharded.check_shared_operands_are_not_copied_for_each_page(line)
+
         function = jax.grad(lambda a: be.expm(a).sum())
         by_shards = jax.shard_map(function, mesh=mesh, in_specs=layout.spec, out_specs=layout.spec)
         assert np.allclose(jax.jit(by_shards)(spread), function(a), rtol=1e-4, atol=1e-4)
@@ -149,3 +158,34 @@ def test_sharded_stacks_stay_sharded(axis_type):
     in_new_process(
         program, XLA_FLAGS="--xla_force_host_platform_device_count=4", JAX_PLATFORMS="cpu"
     )
+
+
+@pytest.mark.slow
+def test_shards_share_operands_and_may_be_uneven():
+    pytest.importorskip("jax", minversion="0.7")
+    here = Path(__file__).parent
+    in_new_process(
+        f"import sys; sys.path.append('{here}'); import sharded; sharded.check_all()",
+        XLA_FLAGS="--xla_force_host_platform_device_count=4",
+        JAX_PLATFORMS="cpu",
+    )
+
+
+def test_the_handler_refuses_arrays_that_a_call_was_not_prepared_for():
+    check_foreign_calls_are_refused("cpu")
+
+
+def test_the_names_that_we_look_for_with_a_default_are_still_there(monkeypatch):
+    """Were one renamed, sharded code would quietly lose its kernel or its sharding."""
+    pytest.importorskip("jax", minversion="0.7")
+    assert foreign._CAN_SHARD
+    assert foreign._xla_tells_device()
+    assert isinstance(jax.config.jax_use_shardy_partitioner, bool)
+    contexts, devices = [], primitives._devices
+    monkeypatch.setattr(primitives, "_devices", lambda x: contexts.append(x) or devices(x))
+    mesh, spec = jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Auto,)), jax.P("x")
+    a = np.ones((1, 1, 1))
+    by_shards = jax.shard_map(be.expm, mesh=mesh, in_specs=spec, out_specs=spec)
+    assert_allclose(jax.jit(by_shards)(a), np.e)
+    assert contexts[0].manual_axes == {"x"}
+    assert_allclose(jax.pmap(be.expm)(a), np.e)

@@ -79,8 +79,8 @@ def test_without_the_extension():
 
 def test_self_check_reports_a_forced_build():
     program = "import runpy; runpy.run_module('batched_expm', run_name='__main__')"
-    printed = in_new_process(program, BATCHED_EXPM_CPU="baseline")
-    assert "kernel  baseline" in printed
+    printed = in_new_process(program, BATCHED_EXPM_CPU=cpu.BUILDS[0])
+    assert printed.startswith(f"batched_expm {be.__version__}\nkernel  {cpu.BUILDS[0]}")
     assert printed.count(": ok") >= 4
 
 

@@ -1,4 +1,4 @@
-"""What users stored with release 0.1 opens. tests/released/make.py wrote the files with it."""
+"""What users stored with earlier releases opens. The scripts in tests/released/ wrote it."""
 
 import pickle
 from pathlib import Path
@@ -8,6 +8,8 @@ import reference
 import torch
 from helpers import assert_close
 from numpy.testing import assert_allclose
+from released import make_second
+from torch.utils._pytree import tree_leaves
 
 import batched_expm as be
 
@@ -49,3 +51,38 @@ def test_an_exported_program_runs_and_differentiates():
     qd = be.discretize_noise(a, A @ A.T, 1.0).Qd
     assert_close(pulled, torch.autograd.grad(qd, a, a.detach())[0], 30)
     assert torch.autograd.gradcheck(program.module(), a)
+
+
+def second_release():
+    return pickle.loads((STORED / "second.pickle").read_bytes())
+
+
+def assert_same(found, expected):
+    for x, y in zip(tree_leaves(found), tree_leaves(expected), strict=True):
+        assert_allclose(x, y, rtol=0, atol=1e-13 * abs(y).max())
+
+
+def test_pickles_of_the_second_release():
+    stored, now = second_release(), make_second.results(A)
+    assert stored["function"] is be.simulate
+    assert list(map(type, stored["results"])) == list(map(type, now))
+    assert_same(now, stored["results"])
+
+
+def test_released_operators_keep_their_schemas():
+    be.expm(torch.eye(1))
+    schemas = second_release()["schemas"]
+    assert len(schemas) == 27
+    for schema in schemas:
+        name = schema[len("batched_expm::") : schema.index("(")]
+        assert str(getattr(torch.ops.batched_expm, name).default._schema) == schema
+
+
+def test_an_exported_program_of_the_second_release_runs_and_differentiates():
+    be.expm(torch.eye(1))
+    program, a = torch.export.load(STORED / "second.pt2").module(), torch.tensor(A)
+    assert_same(program(a), second_release()["outputs"])
+    assert type(program(a)[0][7]) is type(be.discretize_diffusion(A, A, 1))
+    assert torch.autograd.gradcheck(
+        lambda a: tuple(tree_leaves(program(a))), a.requires_grad_(), fast_mode=True
+    )

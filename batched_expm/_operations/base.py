@@ -135,7 +135,7 @@ class Operation:
 
     def page_nanoseconds(self, operands: Arrays, dtype: np.dtype[Any]) -> float:
         """About how long a page takes the CPU kernel. More operands mean more products."""
-        n, products = self.order(operands), {2: 1, 3: 2.5}.get(len(operands), 8)
+        n, products = self.order(operands), {1: 1, 2: 1, 3: 2.5}.get(len(operands), 8)
         real_products = products * (2 if dtype.kind == "c" else 1)
         return float(real_products * dtype.itemsize * (0.2 + n * n * (0.35 + n / 36)))
 

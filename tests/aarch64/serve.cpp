@@ -1,5 +1,5 @@
 // Runs the calls that emulated.py sends. Each is the settings and then every array, dense, with its
-// rank and shape before it; the answer is all the arrays again.
+// rank and shape before it; the answer is the results.
 #include <cstdio>
 #include <cstdlib>
 #include <vector>
@@ -23,8 +23,8 @@ int main() {
   for (const Machine machine{0, 2};;) {
     const std::vector<char> bytes = receive<char>(receive_number());
     PreparedCall call;
-    if (call.read(bytes.data(), bytes.size(), machine, receive_number())) return 1;
-    Stack stacks[array_slots];
+    if (call.read({bytes.data(), bytes.size()}, machine, receive_number())) return 1;
+    Stacks stacks;
     std::vector<char> memory[array_slots];
     for (int slot = 0; slot < array_slots; ++slot) {
       if (!call.has(slot)) continue;
@@ -35,10 +35,12 @@ int main() {
       memory[slot] = receive<char>(stack.shape[0] * stack.stride[0]);
       stack.data = memory[slot].data();
     }
+    if (!call.match(stacks)) return 1;
     Launch launch(call, machine, stacks);
     Watch never(nullptr);
     if (!launch.run(launch.useful_threads(), never)) return 1;
-    for (const std::vector<char>& x : memory) std::fwrite(x.data(), 1, x.size(), stdout);
+    for (long long slot = call.operands; slot < call.slots; ++slot)
+      std::fwrite(memory[slot].data(), 1, memory[slot].size(), stdout);
     std::fflush(stdout);
   }
 }

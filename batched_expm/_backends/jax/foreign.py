@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
@@ -110,15 +111,25 @@ def _cuda_call(task: Task, operands: Arrays, devices: int) -> cpu.Call | str:
     return cpu.Call(header + arrays + launch.words.tobytes(), launch.fold.shapes)
 
 
-def _with_copies(x: Array, batch: Shape, devices: int) -> Array:
-    """x with a copy for each device along the axes that it shares.
+def _one_a_page(arrays: Sequence[Array]) -> Array:
+    """A number for each page, which lies over the devices as the results should."""
+    return sum(x[..., :1, :1] for x in arrays)
+
+
+def _for_shards(arrays: Sequence[Array], devices: int) -> list[Array]:
+    """The arrays, laid over the devices alike, and copied for each device along axes they share.
 
     XLA cuts every operand along the batch axes, into a number of parts that divides the devices.
-    So each shard gets a copy, which the handlers broadcast.
+    So each shard gets a copy, which the handlers broadcast. The mask changes no value, and only
+    passes its layout on.
     """
-    pairs = zip(x.shape, batch, strict=False)
-    lengths = [min(devices, length) if own == 1 else own for own, length in pairs]
-    return jnp.broadcast_to(x, (*lengths, *x.shape[-2:]))
+    masks = [_one_a_page(arrays) == 0] * len(arrays)
+    for axis, length in enumerate(masks[0].shape[:-2]):
+        step = length // devices
+        for i, x in enumerate(arrays):
+            if x.shape[axis] == 1 and step:
+                masks[i] = lax.slice_in_dim(masks[i], 0, step * devices, step, axis)
+    return [jnp.where(mask, x, x) for mask, x in zip(masks, arrays, strict=True)]
 
 
 def run(task: Task, where: Destination, operands: Arrays) -> Arrays | str:
@@ -139,11 +150,10 @@ def run(task: Task, where: Destination, operands: Arrays) -> Arrays | str:
     if failure := _register(where.platform):
         return failure
     given = [x for x in operands if x is not None]
-    # The results lie over the devices as an elementwise function of the operands would.
-    (like,) = jax.make_jaxpr(lambda: sum(x[..., :1, :1] for x in given))().out_avals
+    (like,) = jax.make_jaxpr(_one_a_page)(given).out_avals
     found = iter(
         _foreign_p.bind(
-            *(_with_copies(x, batch, devices) if devices > 1 else x for x in given),
+            *(_for_shards(given, devices) if devices > 1 else given),
             where=where._replace(devices=devices),
             settings=call.settings,
             types=tuple(_result_type(like, shape, devices) for shape in call.shapes if shape),
