@@ -49,9 +49,20 @@ class Arithmetic(Loops):
             self.solve_pages, self.spread(a, batch), self.spread(b, batch)
         )
 
-    def invert_lower(self, x: Array) -> Array:
-        """Of a lower triangular matrix. Its adjoint is solved without pivoting."""
-        return self.adjoint(self.solve(self.adjoint(x), self.eye(x)))
+    def solve_triangular(self, t: Array, b: Array, lower: bool) -> Array:
+        """t^-1 b, by substitution. An upper triangular matrix gives `solve` no rows to exchange."""
+        if not lower:
+            return self.solve(t, b)
+        flip = self.xp.flip
+        return flip(self.solve(flip(t, axis=(-2, -1)), flip(b, axis=-2)), axis=-2)
+
+    def has_qr(self) -> bool:
+        return True
+
+    def qr(self, x: Array, with_q: bool) -> tuple[Array, Array]:
+        """The reduced Q and R. Without `with_q`, Q may be anything."""
+        q, r = self.xp.linalg.qr(x)
+        return q, r
 
     def solve_pages(self, a: Array, b: Array) -> Array:
         xp = self.xp
@@ -123,12 +134,7 @@ class Arithmetic(Loops):
         return self.xp.asarray(np.asarray(values).tolist(), dtype=like.dtype, device=self.device)
 
     def eye(self, like: Array) -> Array:
-        n, known = like.shape[-2], self._known
-        if known is None:
-            return self._identity(n, like.dtype)
-        if (n, like.dtype) not in known:
-            known[n, like.dtype] = self._identity(n, like.dtype)
-        return known[n, like.dtype]
+        return self._identity(like.shape[-2], like.dtype)
 
     def _identity(self, n: int, dtype: Any) -> Array:
         return self.xp.eye(n, dtype=dtype, device=self.device)

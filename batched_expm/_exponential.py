@@ -62,6 +62,17 @@ def expm(
     array, shape (..., n, n)
         Of the library, device and precision of the input.
 
+    See Also
+    --------
+    expm1 : exp(tA) - I, for a small tA.
+    expm_cond : How many digits the result can have.
+    plan : The degree and the squarings of each page.
+
+    References
+    ----------
+    .. [1] P. Bader, S. Blanes and F. Casas, Mathematics 7, 1174 (2019), for the polynomials.
+    .. [2] A. H. Al-Mohy and N. J. Higham, SIAM J. Matrix Anal. Appl. 31 (2009).
+
     Examples
     --------
     >>> import batched_expm as be
@@ -104,6 +115,10 @@ def phi(
         Källström's method (COSA) needs k = 1.
     A, t, tol, engine
         As in `expm`.
+
+    See Also
+    --------
+    discretize : t phi_1(tA) B beside exp(tA), which is cheaper where B is narrow.
 
     Examples
     --------

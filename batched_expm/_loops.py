@@ -1,14 +1,14 @@
 """Stacks, and the loops over them whose lengths depend on their values."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 Array: TypeAlias = Any
 Arrays: TypeAlias = tuple[Array, ...]
 Shape: TypeAlias = tuple[int, ...]
 Step: TypeAlias = Callable[..., Arrays]
-TAPE = 16  # how many states `rewind` keeps in a row
+TAPE = 16  # how many states `rewind` keeps at a time
+_STEPS_A_READ = 4  # of `until` on a device
 
 
 def paired_from_end(first: Sequence[Any], second: Sequence[Any]) -> list[tuple[Any, Any]]:
@@ -33,47 +33,14 @@ def batch_shape(*stacks: Array) -> tuple[int, ...]:
 class Loops:
     """`on_host` says that values are cheap to read. On a device, a read waits for the work."""
 
-    can_read = True  # which traced code cannot
-
     def __init__(self, xp: Any, device: Any = None, on_host: bool = True) -> None:
         self.xp = xp
         self.device = device
         self.on_host = on_host
-        # What a copy that serves one computation has read or made.
-        self._known: dict[Any, Any] | None = None
-
-    def remembering(self) -> Self:
-        """A copy for a series of computations on one A, which reads what it needs only once."""
-        other = copy(self)
-        other._known = {}
-        return other
-
-    def survey(self, name: str, counts: Array, *masks: Array | None) -> tuple[Self, list[bool]]:
-        """A copy that knows the largest count, and `maybe` of each mask, for one read in all."""
-        ops = self.remembering() if self._known is None else self
-        assert ops._known is not None
-        if name not in ops._known:
-            ops._known[name] = self._read(counts, [mask for mask in masks if mask is not None])
-        ops._known["most"], *found = ops._known[name]
-        return ops, [mask is not None and bool(found.pop(0)) for mask in masks]
-
-    def _read(self, counts: Array, masks: list[Array]) -> list[int]:
-        """The largest count, and whether each mask has a page."""
-        xp = self.xp
-        if self.on_host:
-            return [int(xp.max(counts)), *map(self.maybe, masks)]
-        code = xp.max(counts)
-        for mask in masks:
-            code = 2 * code + xp.astype(xp.any(mask), code.dtype)
-        packed, bits = int(code), range(len(masks))[::-1]
-        return [packed >> len(masks), *(packed >> bit & 1 for bit in bits)]
 
     def most(self, counts: Array) -> Any:
-        return (
-            self._known["most"]
-            if self._known and "most" in self._known
-            else int(self.xp.max(counts))
-        )
+        """The largest count, as the length of a loop."""
+        return int(self.xp.max(counts))
 
     def maybe(self, mask: Array) -> bool:
         """False only if no entry is set, so that work which no page needs can be skipped."""
@@ -86,29 +53,27 @@ class Loops:
         return state
 
     def until(self, most: int, step: Step, state: Arrays) -> Arrays:
-        """Apply `state = step(*state)` while the mask `state[0]` has a page, or `most` times."""
-        for _ in range(most):
+        """Apply `state = step(*state)` while the mask `state[0]` has a page, or `most` times.
+
+        A step must leave the finished pages' results alone, as a device may take a few too many.
+        """
+        for done in range(1, most + 1):
             state = step(*state)
-            if not self.xp.any(state[0]):
+            if (self.on_host or done % _STEPS_A_READ == 0) and not self.xp.any(state[0]):
                 break
         return state
 
     def rewind(self, times: Any, step: Step, state: Arrays, back: Step, carried: Arrays) -> Arrays:
         """`carried = back(state, *carried)` for the state before each of so many steps, last first.
 
-        A long run is halved, so that it keeps few states for a logarithm's worth of more steps.
+        Each stretch of `TAPE` states is found anew from the first, which bounds the memory.
         """
-        if times > TAPE:
-            half = times // 2
-            carried = self.rewind(
-                times - half, step, self.iterate(half, step, state), back, carried
-            )
-            return self.rewind(half, step, state, back, carried)
-        tape = [state][:times]
-        while len(tape) < times:
-            tape.append(step(*tape[-1]))
-        while tape:
-            carried = back(tape.pop(), *carried)
+        for end in range(times, 0, -TAPE):
+            tape = [self.iterate(max(0, end - TAPE), step, state)]
+            while len(tape) < min(end, TAPE):
+                tape.append(step(*tape[-1]))
+            while tape:
+                carried = back(tape.pop(), *carried)
         return carried
 
     def repeat(self, counts: Array, step: Step, state: Arrays) -> Arrays:

@@ -72,6 +72,15 @@ def discretize(
     Ad, Bd : arrays
         exp(A dt), and the integral of exp(As) B over [0, dt].
 
+    See Also
+    --------
+    cont2discrete : Other holds, and the output matrices.
+    discretize_noise : The covariance of the noise over a step.
+
+    References
+    ----------
+    .. [1] C. Källström, "Computing exp(A) and its integral", report 7309, Lund, 1973.
+
     Examples
     --------
     >>> import batched_expm as be
@@ -99,6 +108,11 @@ def discretize_noise(
     -------
     Ad, Qd : arrays
         exp(A dt), and the integral of exp(As) Q exp(As)^H over [0, dt], exactly Hermitian.
+
+    See Also
+    --------
+    discretize_diffusion : A triangular factor of Qd, to draw noise with.
+    stationary_covariance : The limit of Qd for a long step.
 
     Examples
     --------
@@ -128,7 +142,17 @@ def discretize_diffusion(
     -------
     Ad, Gd : arrays, shape (..., n, n)
         Gd is lower triangular with a real diagonal >= 0, and Gd Gd^H is the Qd of Q = G G^H. It is
-        found without forming Qd, which may be singular or too ill-conditioned for Cholesky.
+        found without forming Qd, which may be singular or too ill-conditioned for Cholesky. Where
+        a pivot would be rounding noise, Gd is the factor of Qd + roundoff diag(Qd).
+
+    See Also
+    --------
+    discretize_noise : Qd itself.
+    simulate : Whole paths from the caller's draws.
+
+    References
+    ----------
+    .. [1] T. Stillfjord and F. Tronarp, arXiv:2310.13462.
 
     Examples
     --------
@@ -148,7 +172,8 @@ def stationary_covariance(
     Parameters
     ----------
     A : array_like, shape (..., n, n)
-        A page whose exponential does not decay, as far as its precision can tell, gives NaN.
+        A page whose exponential does not decay, as far as its precision can tell, gives NaN. So
+        does one whose estimated error exceeds 4e-7 of P in double precision, or 1e-3 in single.
     Q, tol, engine
         As in `discretize_noise`.
 
@@ -156,6 +181,11 @@ def stationary_covariance(
     -------
     array, shape (..., n, n)
         Exactly Hermitian.
+
+    See Also
+    --------
+    discretize_noise : The covariance after a finite time.
+    scipy.linalg.solve_continuous_lyapunov : For an A that is unstable or far from normal.
 
     Examples
     --------
@@ -210,7 +240,7 @@ def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array
         results = _first_order_hold(backend, a, dt, b, c, d)
     else:
         results = *backend.evaluate(HOLD.default_task, (a, dt, b)), c, d
-    # One product spoils the bad pages, spreads C and D over the batch and copies them.
+    # One product makes the invalid pages NaN, spreads C and D over the batch and copies them.
     factor = xp.ones((*batch, 1, 1), dtype=a.dtype, device=backend.device)
     factor = factor if invalid is None else backend.set_nan(invalid, factor)
     return tuple([factor * x for x in results])

@@ -35,6 +35,10 @@ def expm_frechet(A: Array, E: Array, *, tol: float | None = None, engine: str = 
     tol, engine
         As in `expm`.
 
+    See Also
+    --------
+    expm_cond : The norm of this derivative, relative to exp(A) and A.
+
     Examples
     --------
     >>> import batched_expm as be
@@ -57,9 +61,8 @@ def _exact_norm(backend: Backend, a: Array) -> Array:
     return norm if invalid is None else backend.set_nan(invalid, norm)
 
 
-def _estimated_norm(backend: Backend, a: Array) -> Array:
+def _estimated_norm(ops: Backend, a: Array) -> Array:
     """The same from below, by the power method. The adjoint of L takes Z to L(A, Z^H)^H."""
-    ops = backend if backend.on_host else backend.remembering()
 
     def half_step(z: Array) -> Arrays:
         e, image = ops.evaluate(FRECHET.default_task, (a, None, z / norm_frobenius(ops, z)))
@@ -103,6 +106,10 @@ def expm_cond(A: Array) -> Array:
     Returns
     -------
     real array, shape (...)
+
+    See Also
+    --------
+    expm_frechet : The derivative in one direction.
 
     Examples
     --------

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from batched_expm._backends.torch.backend import TorchBackend
 from batched_expm._operations.base import Task
+from batched_expm._operations.diffusion import DIFFUSION
 from batched_expm._operations.expm import EXPM
 
 FREE = {"empty", "new_empty", "empty_like", "_unsafe_view", "lift_fresh"}
@@ -40,9 +41,9 @@ class OnDevice(TorchBackend):
     def trusts_exp2(self) -> bool:
         return False
 
-    def _read(self, counts, masks):
+    def most(self, counts):
         self.reads.append(1)
-        return super()._read(counts, masks)
+        return super().most(counts)
 
     def table(self, values, like):
         return super().table(values, like).clone()
@@ -53,7 +54,17 @@ def count(a: np.ndarray) -> tuple[torch.Tensor, int, int]:
     backend = OnDevice()
     with Counting() as counting:
         (found,) = backend.compute(Task(EXPM, engine="portable"), (torch.from_numpy(a), None))
-    return found, counting.seen.total() + len(backend.reads), len(backend.reads)
+    return found, counting.seen.total(), len(backend.reads)
+
+
+def count_factor(n: int) -> int:
+    """The operations of `discretize_diffusion`, on pages that take two doublings."""
+    a = matrices.gaussian((4, n, n), "float32")
+    a *= 3 / np.linalg.norm(a @ a, 1, axis=(1, 2), keepdims=True) ** 0.5
+    given = torch.from_numpy(a), torch.ones(1, 1), torch.ones(n, 1)
+    with Counting() as counting:
+        OnDevice().compute(Task(DIFFUSION, engine="portable"), given)
+    return counting.seen.total()
 
 
 def stacks() -> dict[str, np.ndarray]:
@@ -73,6 +84,7 @@ def main() -> None:
     print("| float32, 4 x 4, norms up to 30 | operations | host reads |\n|---|--:|--:|")
     for name, a in stacks().items():
         print("| {} | {} | {} |".format(name, *count(a)[1:]))
+    print(f"discretize_diffusion, n = 33: {count_factor(33)} operations")
 
 
 if __name__ == "__main__":

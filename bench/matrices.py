@@ -77,3 +77,36 @@ def rounded(a: np.ndarray, precision: str) -> np.ndarray:
     """A real or complex matrix in "float32" or "float64" precision."""
     a = np.asarray(a)
     return a.astype(np.result_type(precision, np.complex64) if np.iscomplexobj(a) else precision)
+
+
+def masses(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """(A, G) of a row of masses on lightly damped springs, with a force on the last."""
+    springs = scipy.linalg.toeplitz([2.0, -1, *[0] * count][:count])
+    a = np.block([[0 * springs, np.eye(count)], [-springs, -springs / 8]])
+    return a, np.eye(2 * count)[:, -1:]
+
+
+def structured_systems(n: int, seed: int = 0) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Stable (A, G) with one input, whose covariances are singular or nearly so. n is at least 3.
+
+    The entries are short binary fractions, so that rounding to float32 keeps their structure.
+    """
+    rng = np.random.default_rng(seed)
+
+    def rates(*shape: int) -> np.ndarray:
+        return rng.integers(2, 17, shape) / 8
+
+    first, last = np.eye(n)[:, :1], np.eye(n)[:, -1:]
+    flows = rates(n - 1, n - 1)
+    tanks = np.pad(flows - np.diag(flows.sum(0)), (0, 1)) - np.eye(n) / 4
+    tanks[-1, 0] = 1
+    twins = np.diag(-rates(n)) + np.tril(rates(n, n), -1)
+    twins[:2, :2] = -np.eye(2)
+    return {
+        "chain": (np.diag(rates(n - 1), 1) - np.diag(rates(n)), last),
+        "companion form": (scipy.linalg.companion(np.poly(-rng.integers(1, 4, n) / 2)), first),
+        "total that noise misses": (tanks, first - np.eye(n)[:, 1:2]),
+        "twins": (twins, first + 0.375 * np.eye(n)[:, 1:2]),
+        "masses": masses(n // 2),
+        "modes": (np.diag(-rates(n) - np.arange(n)), np.ones((n, 1))),
+    }

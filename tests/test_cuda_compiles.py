@@ -22,7 +22,8 @@ def check_resources(name, dtype, n, architecture):
 
 @pytest.mark.parametrize("name", KERNEL_TASKS)
 def test_the_largest_fits(name):
-    check_resources(name, "complex128", 32, 80)
+    largest = layout_orders(KERNEL_TASKS[name], "complex128")[-1][1]
+    check_resources(name, "complex128", largest, 80)
 
 
 @pytest.mark.slow

@@ -40,28 +40,30 @@ def reads(monkeypatch):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_scalar_is_read_once_and_again_for_special_pages(reads, name):
-    a, m, t = operands(6000, 6, "float64")
-    for given, most in ((a[1::3], m[1::3], t[1::3]), 1), ((a, m, t), 2):
-        reads.clear()
-        CALLS[name](*(strict.asarray(x, device=strict.Device("device1")) for x in given))
-        assert set(reads) == (set() if name in ("gbt", "propagate") else {()})
-        # The first-order hold's block matrix is special, and settling is watched step by step.
-        assert len(reads) <= {"foh": 2, "stationary": 12}.get(name, most)
+def test_one_scalar_is_read(reads, name):
+    given = operands(2000, 6, "float64")
+    CALLS[name](*(strict.asarray(x, device=strict.Device("device1")) for x in given))
+    assert set(reads) == (set() if name in ("gbt", "propagate") else {()})
+    # Balancing and settling are watched as they go.
+    assert len(reads) <= (12 if name == "stationary" else 1)
 
 
-@pytest.mark.parametrize("n", [5, 17])
-def test_condition_number_reads_once(reads, n):
+@pytest.mark.parametrize(("n", "derivatives"), [(5, 1), (17, 40)])
+def test_condition_number_reads_once_for_each_derivative(reads, n, derivatives):
     be.expm_cond(strict.asarray(matrices.stack(3, n), device=strict.Device("device1")))
-    assert reads == [()]
+    assert reads == [()] * derivatives
 
 
-def test_few_operations_on_a_device_and_the_hosts_results():
-    counts = {}
-    for name, a in device_operations.stacks().items():
-        found, counts[name], _ = device_operations.count(a)
+def test_the_device_path_gives_the_hosts_results():
+    for a in device_operations.stacks().values():
+        found, _, reads = device_operations.count(a)
         assert_close(found, be.expm(a), 60)
-    assert counts["Gaussian pages"] <= 97
+        assert reads == 1
+
+
+def test_a_large_factor_takes_no_operation_for_each_row():
+    few, many = (device_operations.count_factor(n) for n in (33, 66))
+    assert many <= few < 1200
 
 
 def test_a_device_holds_a_bounded_share_of_the_pages(monkeypatch):

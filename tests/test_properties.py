@@ -1,8 +1,11 @@
-"""Identities that hold for any matrix, on seeded random ones."""
+"""Identities that hold for any matrix, on seeded random ones and on structured systems."""
 
+import matrices
 import numpy as np
+import pytest
+import torch
 from helpers import assert_close
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_allclose, assert_array_equal
@@ -68,3 +71,61 @@ def test_broadcasting_equals_copying(shapes, engine):
         np.broadcast_to(x, batch + page).copy() for x, page in zip(given_, pages, strict=True)
     ]
     assert_close(be.discretize(*given_, engine=engine), be.discretize(*copies, engine=engine), 8)
+
+
+def _through_factor(a, g, t, engine):
+    ad, gd = be.discretize_diffusion(a, g, t, engine=engine)
+    return ad + gd @ gd.mT
+
+
+def _path(a, g, t, engine):
+    draws = torch.tensor(matrices.gaussian((6, len(a))))
+    return be.simulate(a, g[:, 0], t, B=g, u=draws[:, :1], G=g, noise=draws, engine=engine)
+
+
+# Functions of a system (A, G) and a step. All but the last are smooth in every entry. A path is so
+# only along changes that keep the rank of Qd.
+OF_SYSTEMS = {
+    "expm": lambda a, g, t, engine: be.expm(a, t, engine=engine) @ g,
+    "expm1": lambda a, g, t, engine: be.expm1(a, t, engine=engine) @ g,
+    "phi": lambda a, g, t, engine: be.phi(a, t, k=2, engine=engine) @ g,
+    "frechet": lambda a, g, t, engine: be.expm_frechet(t * a, g @ g.mT, engine=engine).frechet,
+    "hold": lambda a, g, t, engine: sum(be.discretize(a, g, t, engine=engine)),
+    "noise": lambda a, g, t, engine: sum(be.discretize_noise(a, g @ g.mT, t, engine=engine)),
+    "stationary": lambda a, g, t, engine: be.stationary_covariance(t * a, g @ g.mT, engine=engine),
+    "diffusion": _through_factor,
+    "simulate": _path,
+}
+
+
+@pytest.mark.parametrize("kind", matrices.structured_systems(3))
+@pytest.mark.parametrize("name", OF_SYSTEMS)
+@settings(max_examples=2)
+@given(st.integers(3, 8), st.integers(0, 2**16), st.sampled_from([2.0**-6, 0.4, 3.0]))
+def test_engines_and_derivatives_agree_on_structured_systems(name, kind, n, seed, t):
+    function = OF_SYSTEMS[name]
+    point = tuple(
+        torch.tensor(np.array(x)) for x in (*matrices.structured_systems(n, seed)[kind], t)
+    )
+    changes = tuple(
+        torch.tensor(matrices.gaussian(x.shape, seed=seed)) * x.abs().max() for x in point
+    )
+    step, value_bound, slope_bound = 1e-7, 1e-11, 1e-5
+    if name == "simulate":  # whose values are right to the square root of the roundoff
+        changes, step, value_bound, slope_bound = point, 1e-3, 1e-6, 1e-3
+    values = {}
+    for engine in "kernel", "portable":
+        leaves = [x.clone().requires_grad_() for x in point]
+        value = values[engine] = function(*leaves, engine)
+        moved = ([x + h * dx for x, dx in zip(point, changes, strict=True)] for h in (step, -step))
+        ahead, behind = (function(*x, engine) for x in moved)
+        difference = (ahead - behind) / (2 * step)
+        allowed = slope_bound * (difference.abs().max() + value.abs().max())
+        slope = torch.func.jvp(lambda *x, e=engine: function(*x, e), point, changes)[1]
+        assert (slope - difference).abs().max() <= allowed
+        weights = torch.tensor(matrices.gaussian(value.shape, seed=seed + 1))
+        gradients = torch.autograd.grad(value, leaves, weights)
+        along = sum((g * dx).sum() for g, dx in zip(gradients, changes, strict=True))
+        assert abs(along - (weights * difference).sum()) <= allowed * weights.norm()
+    gap = (values["kernel"] - values["portable"]).abs().max()
+    assert gap <= value_bound * values["kernel"].abs().max()

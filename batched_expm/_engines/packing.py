@@ -8,14 +8,19 @@ import numpy as np
 
 from .._arithmetic import Arrays
 from .._methods.recipe import (
+    BALANCED,
     CLUSTER,
     DOUBT,
     DRIVEN,
     LARGEST_LIFT,
     LONGEST_CHAIN,
+    MOST_SWEEPS,
     SETTLING_MARGIN,
     SLACK,
+    TRUSTED_DIGITS,
+    UNBALANCED,
     phi_scaling,
+    pivot_floor,
 )
 from .._operations.base import Task
 from .._precision import DOUBLE, SINGLE
@@ -68,6 +73,12 @@ def recipe_fields(task: Task, dtype: str, n: int) -> dict[str, Any]:
         "series_degree": recipe.series_degree,
         "longest_chain": LONGEST_CHAIN,
         "legendre_terms": recipe.legendre_terms,
+        "least_pivot": pivot_floor(precision).least,
+        "pivot_floor": pivot_floor(precision).floor,
+        "largest_error": precision.roundoff**TRUSTED_DIGITS,
+        "unbalanced": UNBALANCED,
+        "balanced": BALANCED,
+        "balancing_sweeps": MOST_SWEEPS,
         "doubt": DOUBT * precision.roundoff,
         "most_doublings": precision.max_exponent + SETTLING_MARGIN,
         "log_longest_path": log2(max(1, recipe.longest_path)),

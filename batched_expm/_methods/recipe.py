@@ -21,6 +21,11 @@ DRIVEN = 2.0**-6
 _LONGEST_FACTORED_CHAIN = 24
 # A page has not settled if it is still alive where this many roundoffs of its rates would show.
 DOUBT = 16
+# A stationary covariance is NaN if its estimated error exceeds the roundoff to this power.
+TRUSTED_DIGITS = 0.4
+# Balancing starts if it would scale a state by more than the first factor, and stops below the
+# second, or after so many sweeps.
+UNBALANCED, BALANCED, MOST_SWEEPS = 1.5, 1.05, 128
 # Beyond the exponent range by this many doublings, even the slowest rate has had its time.
 SETTLING_MARGIN = 16
 # A page whose square is smaller than its entries suggest, by this many binades each way, is raised
@@ -116,6 +121,18 @@ def recipe_for(needs: Needs, precision: Precision, tol: float | None, n: int) ->
         path_factors=factors,
         evenness=_EVEN if path > 1 else _EVEN_WITHOUT_PATHS,
     )
+
+
+class PivotFloor(NamedTuple):
+    """A factor with a pivot below `least` of its row gets a diagonal of `floor` times each row."""
+
+    least: float
+    floor: float
+
+
+def pivot_floor(precision: Precision) -> PivotFloor:
+    """The least pivot is far enough above the roundoff for its column to keep a few digits."""
+    return PivotFloor(precision.roundoff**0.6, precision.roundoff**0.5)
 
 
 class PhiScaling(NamedTuple):

@@ -43,6 +43,18 @@ def normalise(ops: Arithmetic, x: Array) -> tuple[Array, Array]:
     return ops.scale_down(x, exponent), exponent
 
 
+def normalise_rows(ops: Arithmetic, m: Array) -> tuple[Array, Array]:
+    """M with each row's largest entry about 1, and the column of powers of two that undoes this."""
+    exponents = exponent_of(ops, m[..., None, :])[..., 0]
+    return ops.scale_down(m, exponents), ops.power_of_two(exponents)
+
+
+def row_norms(ops: Arithmetic, m: Array) -> Array:
+    """As a column. Their squares need not be in range."""
+    unit, sizes = normalise_rows(ops, m)
+    return sizes * ops.xp.sqrt(ops.xp.sum(ops.real(ops.conj(unit) * unit), axis=-1, keepdims=True))
+
+
 def ldexp(ops: Arithmetic, x: Array, exponent: Array) -> Array:
     """x 2^exponent, in two factors so that the exponent may leave the dtype's range."""
     limit = 2 * (ops.precision(x).max_exponent - 1)

@@ -21,7 +21,7 @@ class Triangle(NamedTuple):
     def of(cls, ops: Arithmetic, a: Array) -> "Triangle | None":
         """None if it is known that no page is triangular."""
         xp, n = ops.xp, a.shape[-1]
-        if ops.on_host and n > 1 and not ops.maybe(may_be_triangular(a)):
+        if ops.on_host and n > 1 and not ops.maybe(_may_be_triangular(a)):
             return None
         above = xp.triu(xp.ones((n, n), dtype=xp.bool, device=ops.device), k=1)
         filled = a != 0
@@ -73,14 +73,8 @@ class Positive(NamedTuple):
         return xp.where(self.pages, needed, log_norm)
 
 
-def may_be_triangular(a: Array) -> Array:
+def _may_be_triangular(a: Array) -> Array:
     return a[..., :1, 1:2] * a[..., 1:2, :1] == 0
-
-
-def may_be_positive(ops: Arithmetic, unit: Array, timed: bool) -> Array:
-    rates = _off_diagonal(ops, ops.real(unit))
-    forward = ops.xp.min(rates, axis=(-2, -1), keepdims=True) >= 0
-    return forward | (ops.xp.max(rates, axis=(-2, -1), keepdims=True) <= 0) if timed else forward
 
 
 def _may_have_one_sign(ops: Arithmetic, a: Array) -> Array:

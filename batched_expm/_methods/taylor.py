@@ -4,13 +4,14 @@ T_m - I comes from a scheme of Bader, Blanes and Casas, and is squared with the 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arithmetic import Arithmetic, Array, Arrays, Sums
-from .choices import FACTORS, Decisions
+from .choices import FACTORS, Decisions, decide
 from .recipe import Recipe, Scheme
 from .scaling import ScaledOperand, ldexp
 from .squaring import Split, square
@@ -26,15 +27,19 @@ def _coefficients(schemes: tuple[Scheme, ...]) -> ArrayLike:
     return np.array([[s.g, *(c for row in s.rows for c in row[:count][::-1])] for s in schemes])
 
 
+@dataclass(frozen=True)
 class Taylor(Decisions):
     """The polynomial and the squarings that follow from the decisions."""
 
-    def __init__(self, ops: Arithmetic, a: Array, t: Array | None, recipe: Recipe) -> None:
-        super().__init__(ops, a, t, recipe)
-        self._diagonal, self._t = ops.diagonal(a), t
+    _diagonal: Array  # of A
+    _t: Array | None
+
+    @classmethod
+    def of(cls, ops: Arithmetic, a: Array, t: Array | None, recipe: Recipe) -> "Taylor":
+        return cls(**vars(decide(ops, a, t, recipe)), _diagonal=ops.diagonal(a), _t=t)
 
     def _combine(self, rows: Array, powers: Sequence[Array], lower: int = 0) -> Sums:
-        """The rows' sums, with each power's step raised `lower` times less."""
+        """For each row c, the sum of c_k step^(k - lower) unit^k, or of what stands for unit^k."""
         xp, exponents = self.ops.xp, [e - lower for e in _EXPONENTS[: len(powers)]]
         steps: list[Array] = [xp.ones_like(self.step) if lower else None, self.step]
         while len(steps) <= exponents[-1]:
@@ -91,7 +96,7 @@ class Taylor(Decisions):
         return ScaledOperand.of(self.ops, operand, self.ceiling())
 
     def exact(self) -> Arrays:
-        """The argument of that name in `square_once`, at the scaled step."""
+        """Which pages are triangular, and their diagonal of X: the `exact` of `square_once`."""
         if not self.triangle:
             return ()
         _, time, _, exponent = self.argument
@@ -104,7 +109,7 @@ class Taylor(Decisions):
         return square(self.ops, start, self.squarings, companions, double, self.exact())
 
     def join(self, e: Split, less: int = 0) -> Array:
-        """exp(tA) - less I from the last square, with what the page's structure settles."""
+        """exp(tA) - less I from the last square, with a triangular page's known entries exact."""
         ops, xp = self.ops, self.ops.xp
         x = e.joined(ops, less)
         if not less:
@@ -116,7 +121,7 @@ class Taylor(Decisions):
         return xp.where(self.triangle.known, diagonal, x)
 
     def nonnegative(self, x: Array, operand: Array | None = None) -> Array:
-        """Without the negative entries that underflow leaves where page and operand have none."""
+        """x without the negative entries that underflow can leave in a positive page."""
         ops = self.ops
         if not self.positive or ops.is_complex(x):
             return x

@@ -1,7 +1,7 @@
 """The operations, one to a file. kernels/contract/operations.h lists those that have kernels."""
 
 from .base import Operation
-from .diffusion import DIFFUSION
+from .diffusion import DIFFUSION, DIFFUSION_REVERSE
 from .expm import EXPM, EXPM_REVERSE
 from .expm1 import EXPM1
 from .frechet import FRECHET
@@ -25,6 +25,7 @@ OPERATIONS: dict[str, Operation] = {
         NOISE,
         NOISE_REVERSE,
         DIFFUSION,
+        DIFFUSION_REVERSE,
         STATIONARY,
         PROPAGATE,
     )

@@ -15,7 +15,7 @@ import numpy as np
 from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
 from .._loops import paired_from_end
 from .._methods import Method
-from .._methods.choices import Decisions
+from .._methods.choices import Decisions, decide
 from .._methods.recipe import Needs, Recipe, recipe_for
 from .._methods.scaling import exponent_of
 from .._methods.taylor import Taylor
@@ -159,11 +159,11 @@ class Operation:
 
     def taylor(self, task: "Task", ops: Arithmetic, a: Array, t: Array | None) -> Taylor:
         """The default method's choices for tA."""
-        return Taylor(ops, a, t, self.recipe(task, ops.precision(a), a.shape[-1]))
+        return Taylor.of(ops, a, t, self.recipe(task, ops.precision(a), a.shape[-1]))
 
     def decisions(self, task: "Task", ops: Arithmetic, a: Array, t: Array | None) -> Decisions:
         """The same for a plan, with each page's own degree."""
-        return Decisions(ops, a, t, self.recipe(task, ops.precision(a), a.shape[-1]), planning=True)
+        return decide(ops, a, t, self.recipe(task, ops.precision(a), a.shape[-1]), planning=True)
 
     def scratch_entries(self, task: "Task", operands: Arrays) -> int:
         """About how many entries one page adds to each of the definition's working arrays."""

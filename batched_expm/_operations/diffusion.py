@@ -1,44 +1,27 @@
-"""E and Gd, the lower triangular factor of Qd for Q = G G^H, without forming Qd."""
+"""E and Gd, the lower triangular factor of Qd for Q = G G^H, without forming Qd.
 
-from collections.abc import Sequence
+`Task.k` says which pivots can bring on the floor of `floor_of`: those of the first n / k states,
+or none if it is 0. It is 1 for users, and doubles with each dual system that a derivative forms.
+"""
+
+from collections.abc import Callable, Sequence
+from math import factorial, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays, batch_shape
 from .._methods import integrals
+from .._methods.factor import Pivoted, add_floor, floor_of, triangularise
 from .._methods.recipe import Needs
-from .._methods.scaling import ldexp, normalise
+from .._methods.scaling import ldexp, normalise, row_norms
+from .._methods.squaring import Split, square_once
 from .._methods.taylor import Taylor
-from .base import MATRIX, STEP, TRANSITION, Operand, Operation, Point, Task, total
-from .expm import EXPM
-from .noise import NOISE
-
-# A pivot below this many roundoffs for each state, beside its row, counts as zero in derivatives.
-_NEGLIGIBLE = 8
-
-
-def triangularise(ops: Arithmetic, m: Array) -> Array:
-    """The lower triangular L with a diagonal >= 0 and L L^H = M M^H, by Householder reflections.
-
-    Step j takes row j of M to L_jj alone. With u that row over its norm, column j of L is M u^H,
-    and M loses M u^H u. That is the reflection of [0, M], and modified Gram-Schmidt.
-    """
-    xp, n = ops.xp, m.shape[-2]
-    rows = xp.arange(n, device=ops.device)[:, None]
-
-    def reflect(m: Array, factor: Array, j: Array) -> Arrays:
-        zero = ops.number(0, m)
-        row = xp.sum(xp.where(rows == j, m, zero), axis=-2, keepdims=True)
-        unit, exponent = normalise(ops, row)
-        norm = xp.sqrt(ops.real(ops.inner(unit, unit)))
-        u = unit / xp.where(norm > 0, norm, ops.number(1, norm))
-        below = xp.where(rows > j, ops.matmul(m, ops.adjoint(u)), zero)
-        column = xp.where(rows == j, ops.cast(norm * ops.power_of_two(exponent), m), below)
-        return m - below * u, xp.where(rows.mT == j, column, factor), j + 1
-
-    factor = xp.zeros((*m.shape[:-1], n), dtype=m.dtype, device=ops.device)
-    return ops.iterate(n, reflect, (m, factor, xp.zeros_like(rows[0, 0])))[1]
+from .base import MATRIX, STEP, TRANSITION, Operand, Point, Task, total
+from .expm import EXPM, EXPM_REVERSE
+from .flow import Reverse
+from .frechet import double_derivative
+from .integral import IntegralFlow, slope_and_exponential
 
 
 def legendre_columns(taylor: Taylor, g: Array) -> Array:
@@ -62,102 +45,313 @@ def legendre_columns(taylor: Taylor, g: Array) -> Array:
     )
 
 
-class Whitened(NamedTuple):
-    """The system in the coordinates T^-1 x, where T is Gd with its zero pivots made up.
+def _reverse_legendre(taylor: Taylor, g: Array, grad_columns: Array) -> tuple[Array, Array]:
+    """The gradients in G and X, from the cotangents D_k of the C_k.
 
-    There Qd is I, so the rules for Qd lose only the condition number of Gd, and not its square.
+    C_k is the sum of w_kj X^j G / j!, with w_kj = sqrt(2k + 1) j!^2 / ((j - k)! (j + k + 1)!). So
+    G gets M_0 and X gets T_1, where
+
+        M_j = the sum of w_kj D_k + X^H M_(j+1) / (j + 1),    T_j = (M_j G^H + T_(j+1) X^H) / j.
+    """
+    ops, xp, product = taylor.ops, taylor.ops.xp, taylor.ops.matmul
+    count, degree = taylor.recipe.legendre_terms, taylor.recipe.series_degree
+    weights = np.zeros((count + degree, count))
+    for k in range(count):
+        for j in range(k, k + degree + 1):
+            share = factorial(j) ** 2 / (factorial(j - k) * factorial(j + k + 1))
+            weights[j, k] = sqrt(2 * k + 1) * share
+    table, orders = ops.table(weights, g), ops.table(np.arange(len(weights))[:, None], g)
+    each = xp.reshape(grad_columns, (*grad_columns.shape[:-1], count, g.shape[-1]))
+    x_adjoint, g_adjoint = ops.adjoint(taylor.step * taylor.powers[0]), ops.adjoint(g)
+
+    def weighted(j: Array) -> Array:
+        row = xp.sum(table * ops.cast(orders == j, g), axis=0)
+        return xp.sum(each * row[:, None], axis=-2)
+
+    def lower(grad_g: Array, grad_x: Array, j: Array) -> Arrays:
+        grad_x = (product(grad_g, g_adjoint) + product(grad_x, x_adjoint)) / j
+        return weighted(j - 1) + product(x_adjoint, grad_g) / j, grad_x, j - 1
+
+    top = ops.number(len(weights) - 1, g)
+    state = weighted(top), xp.zeros_like(x_adjoint), top
+    grad_g, grad_x, _ = ops.iterate(len(weights) - 1, lower, state)
+    return grad_g, grad_x
+
+
+def _root_of_step(taylor: Taylor, t: Array) -> Array:
+    """The square root of t / 2^s, which is in range even where that step is not."""
+    ops, xp = taylor.ops, taylor.ops.xp
+    halves = xp.ceil(taylor.squarings / 2)
+    root = xp.sqrt(xp.abs(t)) * xp.sqrt(ops.power_of_two(2 * halves - taylor.squarings))
+    return ldexp(ops, root, -halves)
+
+
+def _judged(task: Task, n: int) -> int:
+    return n // task.k if task.k else 0
+
+
+def _columns_entries(operands: Arrays) -> int:
+    n, r = operands[2].shape[-2:]
+    return int(n * min(n, r) * (min(n, 24) + 8))
+
+
+class Dual(NamedTuple):
+    """The system ([[A, 0], [dA / s, A]], [G; dG / s]), whose square roots are [M; dM / s].
+
+    So its factor is [[L, 0], [dR / s, .]], where dQd = dR L^H + L dR^H.
     """
 
-    at: Point
-    t: Array
-    inverse: Array  # of T with each row divided by its size
-    sizes: Array
-    mask: Array  # dGd = T (mask dQd), with 1 below the diagonal and 1/2 on it, at nonzero pivots
+    operands: Arrays
+    scale: Array  # s
+    factor: Pivoted
+    change: Array  # dR
+    floor: Array
 
     @classmethod
-    def of(cls, at: Point, factor: Array) -> "Whitened":
-        ops, xp, precision, eye = at.ops, at.ops.xp, at.ops.precision(factor), at.ops.eye(factor)
-        sizes = xp.max(xp.abs(ops.detach(factor)), axis=-1, keepdims=True)
-        tiny = sizes < 2.0 ** (precision.min_exponent + precision.digits)
-        sizes = xp.where(tiny, ops.number(1, sizes), sizes)
-        kept = ops.real(ops.diagonal(factor)) > (_NEGLIGIBLE * at.n * precision.roundoff) * sizes.mT
-        t = factor + xp.where(kept, ops.number(0, eye), sizes * eye)
-        inverse = ops.invert_lower(t / sizes)
-        return cls(
-            at, t, inverse, sizes, (xp.tril(xp.ones_like(eye)) - 0.5 * eye) * ops.cast(kept, eye)
+    def of(cls, at: Point, da: Array | None, dg: Array | None) -> "Dual":
+        ops, n, (a, t, g) = at.ops, at.n, at.operands[:3]
+        da = at.zeros(n, n) if da is None else da
+        dg = at.zeros(*g.shape[-2:]) if dg is None else dg
+        scale = at.dual(a, t * da)[1]
+        operands = (
+            ops.block([a, at.zeros(n, n)], [da / scale, a]),
+            t,
+            ops.block([g], [dg / scale]),
         )
+        both = at.run(DIFFUSION, *operands, k=2 * at.task.k)[1]
+        plain = at.run(DIFFUSION, *map(ops.detach, (a, t, g)), k=0)[1]
+        floor = floor_of(ops, plain, _judged(at.task, n))
+        # See `DiffusionReverse` for why the factor must be the very one that the user got.
+        own = at.run(DIFFUSION, a, t, g)[1] if at.task.k == 1 else both[..., :n, :n]
+        factor = Pivoted.of(ops, own)
+        return cls(operands, scale, factor, both[..., n:, :n] * scale, floor)
 
-    def of_input(self, g: Array) -> Array:
-        return self.at.ops.matmul(self.inverse, g / self.sizes)
-
-    def of_matrix(self, a: Array) -> Array:
-        return self.of_input(self.at.ops.matmul(a, self.t))
-
-    def back(self, gradient: Array) -> Array:
-        """T^-H times a gradient."""
-        return self.at.ops.matmul(self.at.ops.adjoint(self.inverse), gradient) / self.sizes
-
-    def noise(self) -> tuple[Point, Array]:
-        """Where the rules for Qd apply, and G there."""
-        at, (a, t, g) = self.at, self.at.operands
-        g = self.of_input(g)
-        operands = self.of_matrix(a), t, at.ops.matmul(g, at.ops.adjoint(g))
-        return Point(at.ops, at.evaluate, at.derived(NOISE), operands), g
+    def tangent(self, change: Array) -> Array:
+        """dL from dR. The floor adds floor^2 diag(dQd), whose dR is diag(...) L^-H / 2."""
+        ops, factor = self.factor.ops, self.factor
+        rows = factor.inverse_sizes * ops.power_of_two(-factor.exponent)
+        halves = ops.xp.sum(ops.conj(factor.factor * rows) * change, axis=-1, keepdims=True)
+        sizes = ops.xp.where(rows > 0, rows, ops.number(1, rows))
+        inverse = ops.adjoint(factor.solve((self.floor**2 / sizes) * ops.eye(change)))
+        return factor.tangent(change + ops.real(halves) * inverse)
 
 
-class Diffusion(Operation):
+class Diffusion(IntegralFlow):
     name = "diffusion"
     operands = (MATRIX, STEP, Operand("G", "nr"))
     results = (TRANSITION, Operand("Gd", "nn"))
     needs = Needs(series=2)
     matrices = 13
-    largest_on_cpu = 48  # it has no form but a page to a lane
 
     def scratch_entries(self, task: Task, operands: Arrays) -> int:
-        n, r = operands[2].shape[-2:]
-        return super().scratch_entries(task, operands) + int(n * min(n, r) * (min(n, 24) + 8))
+        return super().scratch_entries(task, operands) + _columns_entries(operands)
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         """Gd(2h) is the triangular factor of [Gd, E Gd]."""
         (a, t, g), xp = operands, ops.xp
         backwards = ops.real(t) < 0
         taylor = self.taylor(task, ops, a, xp.where(backwards, ops.number(0, t), t))
-        g = triangularise(ops, g) if g.shape[-1] > a.shape[-1] else g
-        halves = xp.ceil(taylor.squarings / 2)
-        root = xp.sqrt(xp.abs(t)) * xp.sqrt(ops.power_of_two(2 * halves - taylor.squarings))
-        factor = triangularise(ops, legendre_columns(taylor, g)) * ldexp(ops, root, -halves)
+        g = triangularise(ops, g).factor if g.shape[-1] > a.shape[-1] else g
+        factor = triangularise(ops, legendre_columns(taylor, g)).factor * _root_of_step(taylor, t)
 
         def double(e: Array, factor: Array) -> Arrays:
-            return (triangularise(ops, ops.block([factor, ops.matmul(e, factor)])),)
+            return triangularise(ops, ops.block([factor, ops.matmul(e, factor)]))[:1]
 
         e, (factor,) = taylor.square(taylor.start()[0], (factor,), double)
+        floor = floor_of(ops, factor, _judged(task, a.shape[-1]))
+        if ops.maybe(floor > 0):
+            factor = xp.where(floor > 0, add_floor(ops, factor, floor).factor, factor)
         return ops.set_nan(backwards, taylor.join(e)), ops.set_nan(backwards, factor)
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
-        """dQd = dGd Gd^H + Gd dGd^H, where dGd is lower triangular."""
-        ops, (da, dt, dg) = at.ops, tangents
-        white = Whitened.of(at, at.run(self, *at.operands)[1])
-        noise, g = white.noise()
-        dq = None if dg is None else 2 * ops.matmul(white.of_input(dg), ops.adjoint(g))
-        change = NOISE.tangent(noise, (None if da is None else white.of_matrix(da), dt, dq))[1]
-        return *EXPM.tangent(at, tangents), ops.matmul(white.t, white.mask * change)
+        """In t, dQd = (EG) (EG)^H dt, which does not cancel where A is stiff."""
+        ops, (a, t, g), (da, dt, dg) = at.ops, at.operands, tangents
+        dual = Dual.of(at, da, dg)
+        change = dual.change
+        if dt is not None:
+            moved = ops.matmul(at.run(EXPM, a, t)[0], g)
+            change = change + (0.5 * dt) * ops.matmul(moved, ops.adjoint(dual.factor.solve(moved)))
+        return *EXPM.tangent(at, tangents), dual.tangent(change)
+
+    def pull_back(
+        self, at: Point, operands: Arrays, wanted: Sequence[bool], cotangents: Arrays
+    ) -> Arrays:
+        factor = None
+        if cotangents[1] is not None and at.task.k == 1:
+            factor = at.ops.detach(at.run(self, *operands)[1])
+        return super().pull_back(at, operands, wanted, (*cotangents, factor))
+
+
+class DiffusionReverse(Reverse):
+    """Its last operand is Gd as the user got it, or None, and has no derivative.
+
+    Below a small pivot p, the entries of Gd are right to a roundoff over p, and their derivatives
+    are as large as 1 / p. In a loss such as Gd Gd^H those errors cancel, but only if the derivative
+    is taken at the very Gd from which the cotangent was computed.
+    """
+
+    needs = Needs(derivative=True, series=2)
+    matrices = 36  # with a share of the Legendre terms' reflections
+
+    def __init__(self, forward: Diffusion) -> None:
+        super().__init__(forward)
+        self.operands = (*self.operands, Operand("Gd", "nn", optional=True))
+
+    def scratch_entries(self, task: Task, operands: Arrays) -> int:
+        return 2 * (super().scratch_entries(task, operands) + _columns_entries(operands))
+
+    def sample(self, draw: Callable[..., Array], n: int, k: int = 1) -> Arrays:
+        a, t, g, grad_e, grad_l, factor = super().sample(draw, n)
+        small = 1 / (4 * sqrt(n))
+        return a, t, small * g + np.eye(n), grad_e, grad_l, small * np.tril(factor, -1) + np.eye(n)
+
+    def tangent(self, at: Point, tangents: Arrays) -> Arrays:
+        return super().tangent(at, tangents[:-1])
 
     def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
-        ops, (a, t, _), (grad_e, grad_factor) = at.ops, at.operands, cotangents
-        grad_a = grad_t = grad_g = None
-        if grad_e is not None and any(wanted[:2]):
-            grad_a, grad_t = EXPM.pull_back(at, (a, t), wanted[:2], (grad_e,))
-        if grad_factor is None:
-            return grad_a, grad_t, None
-        white = Whitened.of(at, at.run(self, *at.operands)[1])
-        noise, g = white.noise()
-        grad_qd = white.mask * ops.matmul(ops.adjoint(white.t), grad_factor)
-        in_a, in_t, in_q = NOISE.adjoint(noise, wanted, (None, grad_qd))
-        if wanted[0]:
-            in_a = ops.sum_to(white.back(ops.matmul(in_a, ops.adjoint(white.t))), a.shape)
-        if wanted[2]:
-            grad_g = 2 * white.back(ops.matmul(in_q, g))
-        return total(grad_a, in_a), total(grad_t, in_t), grad_g
+        return *super().adjoint(at, wanted[:-1], cotangents), None
+
+    def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
+        """Back through the steps that found Gd.
+
+        `Pivoted.cotangent` gives Z, the only solve. From there each triangularisation M = L W takes
+        Z to Z W. With H the adjoint of E's cotangent times the step h, a doubling goes back by
+
+            [Z1, Z2] = Z W,    Z <- Z1 + E^H Z2,    H <- (E H + H E) / 2 + h Gd Z2^H.
+        """
+        (a, t, wide, grad_e, z, given), xp, product = operands, ops.xp, ops.matmul
+        n, backwards = a.shape[-1], ops.real(t) < 0
+        t = xp.where(backwards, ops.number(0, t), t)
+        taylor = self.taylor(task, ops, a, t)
+        start, exact = taylor.start()[0], taylor.exact()
+        g, of_wide = triangularise(ops, wide, True) if wide.shape[-1] > n else (wide, None)
+        first, root = (
+            triangularise(ops, legendre_columns(taylor, g), True),
+            _root_of_step(taylor, t),
+        )
+        grad_e = xp.zeros_like(a) if grad_e is None else ops.adjoint(grad_e)
+        z, z_exponent = normalise(ops, z)
+        _, time, _, time_exponent = taylor.argument
+
+        def doubled(x: Array, d: Array, factor: Array, with_w: bool) -> Arrays:
+            e = Split(x, d).matrix(ops)
+            return e, *triangularise(ops, ops.block([factor, product(e, factor)]), with_w)
+
+        def times_step(x: Array, left: Array) -> Array:
+            return ldexp(ops, x * time, time_exponent + z_exponent - left)
+
+        # `left` counts a page's doublings to come, and `rows` are those of `Taylor.exact`.
+        def advance(x: Array, d: Array, factor: Array, left: Array, *rows: Array) -> Arrays:
+            factor = xp.where(left > 0, doubled(x, d, factor, False)[1], factor)
+            x, d = square_once(ops, Split(x, d).copy(ops), (*exact[:1], *rows))
+            return x, d, factor, left - 1, *[row + row for row in rows]
+
+        def retreat(state: Arrays, z: Array, grad_e: Array) -> Arrays:
+            x, d, factor, left = state[:4]
+            e, _, w = doubled(x, d, factor, True)
+            z1, z2 = product(z, w[..., :n]), product(z, w[..., n:])
+            source = times_step(product(factor, ops.adjoint(z2)), left)
+            return (
+                xp.where(left > 0, z1 + product(ops.adjoint(e), z2), z),
+                xp.where(left > 0, double_derivative(ops, e, grad_e)[0] + source, grad_e),
+            )
+
+        batch, most = batch_shape(*operands), ops.most(taylor.squarings)
+        state = (*start, first.factor * root, taylor.squarings, *exact[1:])
+        state = tuple(ops.spread(x, batch) for x in state)
+        slope, e = slope_and_exponential(taylor, start) if task.wants(1) else (None, None)
+        z, grad_t = _reverse_last_factor(
+            ops,
+            ops.iterate(most, advance, state)[2],
+            given,
+            _judged(task, n),
+            z,
+            None if e is None else product(e, g),
+        )
+        if grad_t is not None:
+            grad_t = grad_t * ops.power_of_two(z_exponent) + ops.inner(ops.adjoint(slope), grad_e)
+            grad_t = ops.cast(ops.real(grad_t), t)
+        carried = ops.spread(z, batch), ops.spread(t * grad_e, batch)
+        z, grad_e = ops.rewind(most, advance, state, retreat, carried)
+        grad_g, grad_x = _reverse_legendre(taylor, g, product(z * root, first.orthonormal))
+        grad_a = ops.adjoint(taylor.start(grad_e)[1][0]) + times_step(grad_x, taylor.squarings)
+        grad_g = grad_g if of_wide is None else product(grad_g, of_wide)
+        found = grad_a, grad_t, grad_g * ops.power_of_two(z_exponent)
+        return tuple(x if x is None else ops.set_nan(backwards, x) for x in found)
+
+    def hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
+        """The gradient of <grad_Gd, dGd>, and likewise for E.
+
+        With K = Z L^-1, which is twice the gradient in Qd, and F the floor's share of it, that is
+        the gradient of <(K + F) dR, L> - <K dL, L> with K, F and dL held fixed. The dual system's
+        reverse operation gives it. A change of t is one of A by A dt / t, and of G by G dt / 2t.
+        """
+        ops, n, batch = at.ops, at.n, batch_shape(*at.operands)
+        (a, t, g, grad_e, grad_l, _), (da, dt, dg) = at.operands, tangents
+        of_e: Arrays = (None, None)
+        if grad_e is not None:
+            of_ad = Point(ops, at.evaluate, at.derived(EXPM_REVERSE), (a, t, grad_e))
+            of_e = EXPM_REVERSE.hessian(of_ad, wanted[:2], (da, dt))
+        if not any(wanted) or all(x is None for x in tangents):
+            return None, None, None
+        of_rate: Arrays = (None, None, None)
+        if dt is not None:
+            rate = dt * ops.cast(t != 0, t) / ops.xp.where(t != 0, t, ops.number(1, t))
+            da, dg = total(da, rate * a), total(dg, (0.5 * rate) * g)
+            each = tuple(ops.spread(x, batch) for x in (a, t, g))
+            in_a, in_t, in_g = DIFFUSION.pull_back(at, each, [True] * 3, (None, grad_l))
+            of_rate = rate * in_a, -rate * in_t, (0.5 * rate) * in_g
+
+        dual = Dual.of(at, da, dg)
+        factor, z = dual.factor, dual.factor.cotangent(grad_l)
+        shares = ops.real(ops.diagonal(factor.solve_adjoint(dual.floor**2 * ops.adjoint(z)))).mT
+        turned = ops.matmul(z, factor.solve(dual.change - dual.tangent(dual.change)))
+        zero = at.zeros(n, n)
+        cotangent = ops.block(
+            [turned + shares * dual.change, zero], [(z + shares * factor.factor) * dual.scale, zero]
+        )
+        in_a, in_t, in_g = at.run(self, *dual.operands, None, cotangent, None, k=2 * at.task.k)
+        of_dual = in_a[..., :n, :n] + in_a[..., n:, n:], in_t, in_g[..., :n, :]
+        return tuple(
+            total(*[x if x is None else ops.sum_to(x, operand.shape) for x in terms])
+            if want
+            else None
+            for want, operand, *terms in zip(
+                wanted, (a, t, g), of_dual, of_rate, (*of_e, None), strict=True
+            )
+        )
+
+
+def _reverse_last_factor(
+    ops: Arithmetic,
+    plain: Array,
+    given: Array | None,
+    judged: int,
+    grad_l: Array,
+    moved: Array | None,
+) -> tuple[Array, Array | None]:
+    """The Z of the factor before its floor, and the gradient in t if `moved` = E G is given.
+
+    As dQd = (EG) (EG)^H dt, that gradient is <L^-H Z^H EG, EG> / 2 and the floor's share.
+    """
+    xp, n, floor = ops.xp, plain.shape[-1], floor_of(ops, plain, judged)
+    floored = add_floor(ops, plain, floor, True) if ops.maybe(floor > 0) else None
+    if given is None:
+        given = xp.where(floor > 0, floored.factor, plain) if floored else plain
+    factor = Pivoted.of(ops, given)
+    z = factor.cotangent(grad_l)
+    rate = None if moved is None else factor.solve_adjoint(ops.matmul(ops.adjoint(z), moved))
+    if floored:
+        # The floor moves with the norm of each row of the plain factor.
+        both = ops.matmul(z, floored.orthonormal)
+        shares = floor * ops.real(ops.diagonal(both[..., n:])).mT
+        sizes = row_norms(ops, plain)
+        live = sizes > 2.0 ** ops.precision(plain).min_exponent
+        inverse = ops.cast(live, sizes) / xp.where(live, sizes, ops.number(1, sizes))
+        z = xp.where(floor > 0, both[..., :n] + shares * (inverse * plain), z)
+        rate = None if moved is None else rate + shares * (inverse * moved)
+    return z, None if moved is None else 0.5 * ops.inner(rate, moved)
 
 
 DIFFUSION = Diffusion()
+Diffusion.reverse = DIFFUSION_REVERSE = DiffusionReverse(DIFFUSION)

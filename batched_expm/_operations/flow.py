@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._arithmetic import Array, Arrays, Shape, batch_shape
-from .base import Operand, Operation, Point, Task, gradient_of, times, total
+from .base import Operation, Point, Task, gradient_of, times, total
 
 
 class Flow(Operation):
@@ -69,7 +69,7 @@ class Reverse(Operation):
         """The gradient is linear in G, and its derivative in the operands is the Hessian."""
         operands, changes = at.operands[: self.count], tangents[self.count :]
         wanted = [bool(shape) for shape in at.task.shapes(at.operands)]
-        found = self._hessian(at, wanted, tangents[: self.count])
+        found = self.hessian(at, wanted, tangents[: self.count])
         if any(g is not None for g in changes):
             linear = self.forward.pull_back(at, operands, wanted, changes)
             found = tuple(map(total, found, linear))
@@ -80,28 +80,37 @@ class Reverse(Operation):
         grad_g: Arrays = (None,) * (len(wanted) - self.count)
         if any(wanted[self.count :]):
             task = at.derived(self.forward, k=at.task.k)
-            grad_g = Point(at.ops, at.evaluate, task, at.operands[: self.count]).push(cotangents)
-        return *self._hessian(at, wanted[: self.count], cotangents), *grad_g
+            pushed = Point(at.ops, at.evaluate, task, at.operands[: self.count]).push(cotangents)
+            # G may have batch axes that the forward operands lack.
+            grad_g = tuple(at.ops.spread(x, batch_shape(*at.operands)) for x in pushed)
+        return *self.hessian(at, wanted[: self.count], cotangents), *grad_g
 
-    def _hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
-        """The gradients' derivatives along the operands' tangents.
+    def hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
+        """The gradients' derivatives along the operands' tangents, with G held fixed.
 
-        For Y = tP, where P is A or M, the gradient in P is conj(t) times that in Y, and the
-        gradient in t is the sum of <P, gradient in Y>. This is the product rule on those.
+        Let P stand for each of A and M, and let g_P be the gradient of <G, f> in Y = tP, as if t
+        were 1. Then
+
+            grad_P = conj(t) g_P,                   grad_t = the sum of <P, g_P>,
+
+        and by the product rule, with dY = t dP + dt P,
+
+            d grad_P = conj(t) dg_P + conj(dt) g_P,    d grad_t = the sum of <dP, g_P> + <P, dg_P>.
+
+        `_gradients` gives the g_P, and `_gradient_changes` the dg_P.
         """
         if not any(wanted) or all(x is None for x in tangents):
             return (None,) * self.count
         ops, (a, t, *others), (da, dt, *changes) = at.ops, at.operands[: self.count], tangents
-        factors, moves, batch = (a, *others), (da, *changes), batch_shape(*at.operands)
-        products = [ops.spread(times(t, p), batch) for p in factors]
-        directions = [direction(p, t, dp, dt) for p, dp in zip(factors, moves, strict=True)]
-        cotangents = at.operands[self.count :]
-        moved = self._moved_gradients(at, products, directions)
-        still: Arrays = (None,) * len(factors)
+        ps, dps, batch = (a, *others), (da, *changes), batch_shape(*at.operands)
+        ys = [ops.spread(times(t, p), batch) for p in ps]
+        dys = [direction(p, t, dp, dt) for p, dp in zip(ps, dps, strict=True)]
+        dgs = self._gradient_changes(at, ys, dys)
+        gs: Arrays = (None,) * len(ps)
         if dt is not None or wanted[1]:
-            still = self._gradients(at, products, cotangents)
+            gs = self._gradients(at, ys, at.operands[self.count :])
         conj_t, found, grad_t = None if t is None else ops.conj(t), [], None
-        for p, dp, g, dg in zip(factors, moves, still, moved, strict=True):
+        for p, dp, g, dg in zip(ps, dps, gs, dgs, strict=True):
             found.append(total(times(conj_t, dg), None if dt is None else ops.conj(dt) * g))
             for x, y in ((dp, g), (p, dg)) if wanted[1] else ():
                 grad_t = total(grad_t, None if x is None or y is None else ops.inner(x, y))
@@ -111,16 +120,23 @@ class Reverse(Operation):
         )
 
     def _gradients(self, at: Point, products: Sequence[Array], cotangents: Arrays) -> Arrays:
-        """In X and in tM, which is at t = 1."""
+        """The gradients in X = tA and in tM, which are those in A and M at t = 1."""
         x, *others = products
         wanted = [True, False, *[True] * len(others)]
-        grad_x, _, *grad_others = self.forward.pull_back(at, (x, at.one(), *others), wanted, cotangents)
+        grad_x, _, *grad_others = self.forward.pull_back(
+            at, (x, at.one(), *others), wanted, cotangents
+        )
         return grad_x, *grad_others
 
-    def _moved_gradients(
+    def _gradient_changes(
         self, at: Point, products: Sequence[Array], directions: Arrays | list[Array]
     ) -> Arrays:
-        """Their derivatives: along dX from the dual system, and along d(tM) by linearity."""
+        """The derivatives of `_gradients`.
+
+        The gradients are power series in X^H. The dual's adjoint is [[X^H, dX^H / s], [0, X^H]].
+        So at the dual system, their upper right blocks are their derivatives along dX, over s. As f
+        is linear in M, the gradient in M does not depend on M, and that in X is linear in it.
+        """
         flow, n, (x, *others), (dx, *changes) = self.forward, at.n, products, directions
         *first, last = at.operands[self.count :]
         grad_x, grad_others = None, [None] * len(others)
@@ -128,7 +144,10 @@ class Reverse(Operation):
             dual, scale = at.dual(x, dx)
             batch = batch_shape(dual)
             doubled = [at.ops.spread(flow.doubled(at, m), batch) for m in others]
-            cotangents = (*[g if g is None else at.block_diagonal(g) for g in first], flow.doubled(at, last))
+            cotangents = (
+                *[g if g is None else at.block_diagonal(g) for g in first],
+                flow.doubled(at, last),
+            )
             grad_dual, *grad_doubled = self._gradients(at, [dual, *doubled], cotangents)
             grad_x = grad_dual[..., :n, n:] * scale
             grad_others = [flow.change_of_gradient(g) * scale for g in grad_doubled]

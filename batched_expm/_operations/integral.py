@@ -1,4 +1,4 @@
-"""What Bd and Qd share: each is an integral over [0, t] that is doubled beside E."""
+"""What Bd, Qd and Gd share: each is an integral over [0, t] that is doubled beside E."""
 
 from collections.abc import Sequence
 

@@ -101,7 +101,9 @@ def _reverse_doubling(
         e = Split(x, d).matrix(ops)
         image = product(ops.adjoint(e), g)
         moved = double_derivative(ops, e, grad_e)[0] + product(h * y, image)
-        return xp.where(left > 0, 0.5 * (g + product(image, e)), g), xp.where(left > 0, moved, grad_e)
+        return xp.where(left > 0, 0.5 * (g + product(image, e)), g), xp.where(
+            left > 0, moved, grad_e
+        )
 
     state = (*start, y, h, taylor.squarings, *exact[1:])
     batch = batch_shape(*state, g, grad_e)
@@ -125,12 +127,7 @@ class NoiseReverse(Reverse):
         """
         (a, t, q, grad_e, g), product = operands, ops.matmul
         taylor = self.taylor(task, ops, a, t)
-        ops, x, q, g = (
-            taylor.ops,
-            taylor.step * taylor.powers[0],
-            ops.hermitian(q),
-            ops.hermitian(g),
-        )
+        x, q, g = taylor.step * taylor.powers[0], ops.hermitian(q), ops.hermitian(g)
         grad_e = ops.xp.zeros_like(q) if grad_e is None else ops.adjoint(grad_e)
 
         def symmetrised(half: Array, j: Array) -> Array:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from .._arithmetic import Arithmetic, Array, Arrays, batch_shape
-from .._methods.recipe import DOUBT, SETTLING_MARGIN, Needs
-from .._methods.scaling import exponent_of
+from .._methods.balancing import balancing_exponents
+from .._methods.recipe import DOUBT, SETTLING_MARGIN, TRUSTED_DIGITS, Needs
+from .._methods.scaling import exponent_of, ldexp, norm_1, normalise
 from .._methods.squaring import Split, square_once
 from .base import MATRIX, Operand, Operation, Point, Task, total
 from .noise import double_noise, start_noise
@@ -16,16 +17,40 @@ class Stationary(Operation):
     operands = (MATRIX, Operand("Q", "nn"))
     results = (Operand("P", "nn"),)
     needs = Needs(series=2)
-    matrices = 13
+    matrices = 16
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
+        """Solve the balanced equation, and then the same for its residual, which gives the error.
+
+        Doubling is not backward stable where A is far from normal, and no test of A alone tells.
+        """
+        (a, q), xp, precision = operands, ops.xp, ops.precision(operands[0])
+        if a.shape[-1] == 1:
+            rate = ops.real(a)
+            return (ops.set_nan(rate >= 0, ops.cast(-0.5 * ops.real(q) / rate, a)),)
+        d = balancing_exponents(ops, a, q)
+        a, q = ldexp(ops, a, d.mT - d), ldexp(ops, q, -d.mT - d)
+        p = self._solve(task, ops, a, q)
+        (a, a_exponent), (unit, p_exponent) = normalise(ops, a), normalise(ops, p)
+        # The residual is the Hermitian part of this. Where P is not finite, it is left out.
+        residual = 2 * ops.matmul(a, unit) + ldexp(ops, q, -a_exponent - p_exponent)
+        error = self._solve(task, ops, a, ops.fill(ops.non_finite(residual), 0, residual))
+        p, error = ldexp(ops, p, d.mT + d), ldexp(ops, error, d.mT + d + p_exponent)
+        allowed = precision.roundoff**TRUSTED_DIGITS * norm_1(ops, p) + 2.0**precision.min_exponent
+        return (
+            ops.set_nan(
+                xp.logical_not(norm_1(ops, error) <= allowed) | ops.non_finite(residual), p
+            ),
+        )
+
+    def _solve(self, task: Task, ops: Arithmetic, a: Array, q: Array) -> Array:
         """Double Qd from a step of about 1 / |A| until E has decayed.
 
         Rounding alone makes an undamped oscillation decay in the end. It moves a_ii by about a
         roundoff of the rate r_i, where r_i^2 is the sum of |a_ij a_ji|. So a page is given up once
         that leaves trace(E) in doubt: when the sum of t r_i |E_ii| nears 1 / roundoff.
         """
-        (a, q), xp, precision = operands, ops.xp, ops.precision(operands[0])
+        xp, precision = ops.xp, ops.precision(a)
         t = ops.cast(ops.power_of_two(-exponent_of(ops, a)), a)
         taylor = self.taylor(task, ops, a, t)
         e, (y, _) = taylor.square(
@@ -61,7 +86,7 @@ class Stationary(Operation):
         batch = batch_shape(*state)
         state = tuple(ops.spread(x, batch) for x in state)
         _, settled, _, _, y, *_ = ops.until(precision.max_exponent + SETTLING_MARGIN, step, state)
-        return (ops.set_nan(~settled, ops.hermitian(y)),)
+        return ops.set_nan(~settled, ops.hermitian(y))
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         """A dP + dP A^H + (dA P + P dA^H + dQ) = 0, and Q stands for its Hermitian part."""

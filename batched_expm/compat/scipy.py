@@ -11,6 +11,8 @@ __all__ = ["cont2discrete", "expm", "expm_cond", "expm_frechet"]
 
 
 def _double(x: Any, check_finite: bool) -> np.ndarray:
+    if x is None:  # which NumPy would turn into NaN
+        raise TypeError("a matrix is needed, but got None")
     x = np.asarray_chkfinite(x) if check_finite else np.asarray(x)
     return x.astype(np.complex128 if x.dtype.kind == "c" else np.float64, copy=False)
 
@@ -42,13 +44,41 @@ def expm_cond(A: Any, check_finite: bool = True) -> Any:
     return _sensitivity.condition(_double(A, check_finite), always_exact=True)[()]
 
 
+def _matrix(x: Any) -> np.ndarray:
+    return np.atleast_2d(_double(x, check_finite=False))
+
+
+def _are_outputs_of(b: np.ndarray, c: Any, d: Any) -> bool:
+    """Whether C and D are finite matrices, or stacks of them, whose shapes go with B's."""
+    if not all(isinstance(x, np.ndarray) and x.ndim >= 2 and x.dtype != object for x in (c, d)):
+        return False
+    fits = c.shape[-1] == b.shape[-2] and d.shape[-2:] == (c.shape[-2], b.shape[-1])
+    return bool(fits and np.isfinite(c).all() and np.isfinite(d).all())
+
+
+def _state_space(system: Any, dt: Any, method: str, alpha: float | None) -> Any:
+    """As in SciPy, Ad and Bd do not depend on C and D, which are often mere placeholders."""
+    a, b = map(_matrix, system[:2])
+    c, d = (_matrix(x) if isinstance(x, (list, tuple)) else x for x in system[2:])
+    if _are_outputs_of(b, c, d):
+        return _sampling.cont2discrete((a, b, _matrix(c), _matrix(d)), dt, method, alpha)
+    # With the states for outputs, Cd and Dd are what a method multiplies any C by.
+    ad, bd, cd, dd, _ = _sampling.cont2discrete((a, b, np.eye(a.shape[-1]), 0), dt, method, alpha)
+    if method == "zoh" or c is None:
+        return ad, bd, c, d, dt
+    if method == "impulse" and d is not None and not np.allclose(d, 0):
+        raise ValueError("method='impulse' needs a strictly proper system, but D is not zero")
+    product = np.matmul if np.ndim(c) else np.multiply
+    direct = product(c, dd) if d is None or method == "impulse" else d + product(c, dd)
+    return ad, bd, c if method in ("foh", "impulse") else product(c, cd), direct, dt
+
+
 def cont2discrete(system: Any, dt: Any, method: str = "zoh", alpha: float | None = None) -> Any:
     """`scipy.signal.cont2discrete`. SciPy converts other forms to state space, and back."""
     if hasattr(system, "to_discrete"):
         return system.to_discrete(dt=dt, method=method, alpha=alpha)
     if len(system) == 4:
-        matrices = tuple(np.atleast_2d(_double(x, check_finite=False)) for x in system)
-        return _sampling.cont2discrete(matrices, dt, method, alpha)
+        return _state_space(system, dt, method, alpha)
     if len(system) == 2:
         there, back = scipy.signal.tf2ss, scipy.signal.ss2tf
     elif len(system) == 3:

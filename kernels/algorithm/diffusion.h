@@ -1,103 +1,205 @@
-// E and the triangular factor Gd of Qd, the counterpart of batched_expm/_operations/diffusion.py.
+// E and the triangular factor Gd of Qd, the counterpart of batched_expm/_operations/diffusion.py
+// and batched_expm/_methods/factor.py, which give the reasons.
 #pragma once
 
 #include "algorithm/hold.h"
 
 namespace {
 
+// Gd at the scaled step, and doubled from there.
 template <class Space>
-struct Diffusion : Operation {
+struct NoiseFactor {
   BE_TYPES_OF(Space);
-  static constexpr bool needs_e = true, lanes_only = true;
-  struct Slots {
-    enum { A, dt, G, Ad, Gd };
-  };
+  static constexpr bool needs_e = true;
 
   Exponential<Space>& core;
   Series<Space> series;
-  Matrix<Space> base, factor;
+  Matrix<Space> base, l;  // `base` is G at first, and then each B_k in turn
+  Line<Space> sizes;      // the norms of the rows of l, before the floor
 
-  BE_INLINE Diffusion(Setup<Space> setup)
-      : core(setup.core), series(setup), base(setup), factor(setup) {}
+  BE_INLINE NoiseFactor(Setup<Space> setup)
+      : core(setup.core), series(setup), base(setup), l(setup), sizes(setup) {}
 
+  // Loads A, t and G, and returns how many columns `base` has. A G with more than n is replaced by
+  // a triangular one of equal G G^H.
   template <class Pages>
-  BE_INLINE void run(Pages& pages) {
-    const Space& space = core.space;
-    const int n = space.order(), cells = space.cells();
+  BE_INLINE int begin(Pages& pages, int slot_g) {
+    const int n = core.space.order();
     core.begin(pages);
     core.invalid = core.invalid | (real(core.t) < Real(0));
-    sum_legendre_terms(load_g(pages));
-    // sqrt(h) is in range where h = t / 2^s is not.
-    const Lane halves = nearest(Real(0.5) * core.squarings + Real(0.25));
-    const Lane odd =
-        select(halves + halves > core.squarings, splat<Lane>(1.4142135623730951), splat<Lane>(1));
-    scale<Cell>(factor, cells, scale_by(odd * square_root(magnitude(real(core.t))), -halves));
-    core.start();
-    core.square(*this);
-    core.store(pages, Slots::Ad, core.join(), all_columns(n));
-    core.store(pages, Slots::Gd, factor, all_columns(n));
-  }
-
-  // Into `base`, and returns its columns. A G with more than n has a triangular one of equal G G^H.
-  template <class Pages>
-  BE_INLINE int load_g(Pages& pages) {
-    const Space& space = core.space;
-    const int n = space.order();
-    const long long columns = pages.columns(Slots::G);
+    const long long columns = pages.columns(slot_g);
     if (0 < columns && columns <= n) {
-      core.load(pages, Slots::G, base, all_columns(int(columns)));
+      core.load(pages, slot_g, base, all_columns(int(columns)));
       return int(columns);
     }
-    clear<Cell>(base, space.cells());
-    each_window(columns, n, [&](Window window) BE_LAMBDA {
-      core.load(pages, Slots::G, factor, window);
-      space.qr_update(base, factor, n);
-    });
+    clear<Cell>(base, core.space.cells());
+    each_window(columns, n, [&](Window window) BE_LAMBDA { add_window(pages, slot_g, window); });
     return n;
   }
 
-  // The factor of [C_0, C_1, ...], where C_k = sqrt(2k + 1) 1F1(k + 1; 2k + 2; X) B_k and
-  // B_k = X^k G k! / (2k + 1)!. These are the Legendre coefficients of exp(sX) G on [0, 1]. A page
-  // stops once B_k is below the roundoff of C_0 in every entry, as the reflections keep no more of
-  // a row.
-  BE_INLINE void sum_legendre_terms(int columns) {
+  // `base` becomes the factor of itself and some columns of G, whose reflections are left in l.
+  template <class Pages>
+  BE_INLINE void add_window(Pages& pages, int slot_g, Window window) {
+    core.load(pages, slot_g, l, window);
+    core.space.qr_update(base, l, core.space.order());
+  }
+
+  // l becomes the factor of [l, C_k], where C_k = sqrt(2k + 1) 1F1(k + 1; 2k + 2; X) B_k is a
+  // Legendre coefficient of exp(sX) G on [0, 1], and `series` is prepared for this B_k. The
+  // reflections are left in taylor.p. Overwrites taylor.z.
+  template <class Index>
+  BE_INLINE void add_term(const Cell* b, int columns, Index k) {
+    Cell* term = core.taylor.p;
+    const Lane step = real(core.step);
+    series.sum(term, b, columns,
+               [k, step](Real j) BE_LAMBDA { return ((k + j) / (j * (k + k + (j + 1)))) * step; });
+    scale(term, core.space.cells(columns), square_root(k + k + Real(1)));
+    core.space.qr_update(l, term, columns);
+  }
+
+  // l becomes the factor of [C_0, C_1, ...], where B_k = X^k G k! / (2k + 1)!. After each term
+  // comes keep(k, reflections). A page stops once every entry of B_k is below the roundoff of the
+  // largest that it has been, as the reflections keep no more of a row. Overwrites taylor.p, q, z.
+  template <class Keep>
+  BE_INLINE void sum_terms(int columns, Keep keep) {
     const Space& space = core.space;
     const int cells = space.cells(columns);
-    Cell *term = core.taylor.p, *first = core.taylor.q;
-    clear<Cell>(factor, space.cells());
+    begin_terms(cells);
     series.prepare(base, columns);
     for (Real k = 0;;) {
-      series.sum(term, base, columns,
-                 [k](Real j) BE_LAMBDA { return (k + j) / (j * (2 * k + 1 + j)); });
-      scale(term, cells, square_root(2 * k + 1));
-      if (k == 0) copy(first, term, cells);
-      space.qr_update(factor, term, columns);
+      add_term(base, columns, k);
+      keep(int(k), core.taylor.p);
       if (++k == core.recipe.legendre_terms) break;
-      const Lane ratio = (1 / (4 * k + 2)) * real(core.step);
-      for (int i = 0; i < cells; ++i) {
-        base[i] = ratio * series.first[i];
-        series.first[i] = ratio * series.second[i];
-      }
-      Lane excess = splat<Lane>(-1);
-      for (int i = 0; i < cells; ++i)
-        excess = larger(excess, magnitude(base[i]) - (core.recipe.tol / 4) * magnitude(first[i]));
-      const Mask counts = space.most(excess) > Real(0);
+      const Mask counts = next_base(series.first, cells, k);
       if (!space.any(counts)) break;
       for (int i = 0; i < cells; ++i) {
         base[i] = select(counts, base[i], Cell{});
-        series.first[i] = select(counts, series.first[i], Cell{});
+        series.first[i] = select(counts, ratio(k) * series.second[i], Cell{});
       }
       space.multiply(series.second, core.taylor.power[0], series.first, columns);
     }
   }
 
-  // Gd(2h) is the factor of [Gd, E Gd].
-  BE_INLINE void double_step(Cell* e, Mask active) {
+  // The same in the page space, for a G that would leave most lanes of a vector idle. Several
+  // terms lie side by side in one vector. Overwrites taylor.x too.
+  BE_INLINE void sum_terms_side_by_side(int columns) {
+    using V = typename Space::V;
+    const Space& space = core.space;
+    const int n = space.order(), lanes = Space::lanes, places = lanes / columns;
+    Cell *terms = core.taylor.x, *product = core.taylor.z;
+    V place{};  // which of the terms each lane holds
+    for (int lane = columns; lane < lanes; ++lane) {
+      place[lane] = Real(lane / columns);
+      for (int i = 0; i < n; ++i) space.set(base + i, lane, space.get(base + i, lane - columns));
+    }
+    begin_terms(n);
+    bool more = true;
+    for (Real first = 0; more; first += Real(places)) {
+      clear(terms, n);
+      for (Real k = first; more && k < first + Real(places);) {
+        for (int i = 0; i < n; ++i) terms[i] = select(place == k - first, base[i], terms[i]);
+        space.multiply(product, core.taylor.power[0], base, lanes);
+        more = ++k < core.recipe.legendre_terms && next_base(product, n, k);
+      }
+      series.prepare(terms, lanes);
+      add_term(terms, lanes, first + place);
+    }
+  }
+
+  // B_k = ratio(k) unit B_(k-1).
+  BE_INLINE Lane ratio(Real k) const { return (1 / (4 * k + 2)) * real(core.step); }
+
+  // taylor.q keeps the largest magnitude that each entry of the B_k has had.
+  BE_INLINE void begin_terms(int cells) {
+    clear<Cell>(l, core.space.cells());
+    for (int i = 0; i < cells; ++i) core.taylor.q[i] = as_cell(magnitude(base[i]));
+  }
+
+  // `base` becomes B_k, from unit B_(k-1). Returns the pages in which it still counts.
+  BE_INLINE Mask next_base(const Cell* product, int cells, Real k) {
+    Cell* largest = core.taylor.q;
+    decltype(magnitude(*product)) excess{};
+    for (int i = 0; i < cells; ++i) {
+      base[i] = ratio(k) * product[i];
+      const auto size = magnitude(base[i]);
+      excess = larger(size - (core.recipe.tol / 4) * real(largest[i]), excess);
+      largest[i] = as_cell(larger(size, real(largest[i])));
+    }
+    return core.space.most(excess) > Real(0);
+  }
+
+  template <class Part>
+  static BE_INLINE Cell as_cell(Part x) {
+    return Field<Part, Space::parts>::of(x);
+  }
+
+  // The square root of the scaled step h = t / 2^s, which is in range even where h is not.
+  BE_INLINE Lane root_of_step() const {
+    const Lane halves = nearest(Real(0.5) * core.squarings + Real(0.25));
+    const Lane odd =
+        select(halves + halves > core.squarings, splat<Lane>(1.4142135623730951), splat<Lane>(1));
+    return scale_by(odd * square_root(magnitude(real(core.t))), -halves);
+  }
+
+  // Gd(2h) is the factor of [Gd, E Gd]. The reflections are left in taylor.p.
+  BE_INLINE void double_step(const Cell* e, Mask active) {
     const Space& space = core.space;
     Cell* moved = core.taylor.p;
-    space.multiply(moved, e, factor, space.order());
+    space.multiply(moved, e, l, space.order());
     for (int i = 0; i < space.cells(); ++i) moved[i] = select(active, moved[i], Cell{});
-    space.qr_update(factor, moved, space.order());
+    space.qr_update(l, moved, space.order());
+  }
+
+  // l becomes the factor of [l, pivot_floor diag(sizes)] in the pages that have a pivot of
+  // rounding noise. If there is any such page, this returns true and leaves the reflections.
+  BE_INLINE bool add_floor(Cell* reflections) {
+    const Space& space = core.space;
+    const Real k = core.recipe.k;
+    space.row_norms(sizes, l);
+    Lane lack{};
+    space.each_diagonal(l, [&](Number pivot, int i) BE_LAMBDA {
+      if (k > 0 && k * Real(space.diagonal_index(i)) < Real(space.order()))
+        lack = larger(core.recipe.least_pivot * real(space.get(sizes, i)) - real(pivot), lack);
+    });
+    const Mask singular = space.most(lack) > Real(0);
+    if (!space.any(singular)) return false;
+    set_diagonal_matrix(space, reflections, [&](int i) BE_LAMBDA {
+      return select(singular, core.recipe.pivot_floor * real(space.get(sizes, i)), Lane{});
+    });
+    space.qr_update(l, reflections, space.order());
+    return true;
+  }
+};
+
+template <class Space>
+struct Diffusion : Operation {
+  BE_TYPES_OF(Space);
+  struct Slots {
+    enum { A, dt, G, Ad, Gd };
+  };
+
+  Exponential<Space>& core;
+  NoiseFactor<Space> gd;
+
+  BE_INLINE Diffusion(Setup<Space> setup) : core(setup.core), gd(setup) {}
+
+  template <class Pages>
+  BE_INLINE void run(Pages& pages) {
+    if constexpr (Space::fixed_order == 1) return scalars<Space, Slots>(pages).diffusion();
+    const Window all = all_columns(core.space.order());
+    sum_terms(gd.begin(pages, Slots::G));
+    scale<Cell>(gd.l, core.space.cells(), gd.root_of_step());
+    core.start();
+    core.square(gd);
+    gd.add_floor(core.taylor.p);
+    core.store(pages, Slots::Ad, core.join(), all);
+    core.store(pages, Slots::Gd, gd.l, all);
+  }
+
+  BE_INLINE void sum_terms(int columns) {
+    if constexpr (Space::adaptive)
+      if (2 * columns <= Space::lanes) return gd.sum_terms_side_by_side(columns);
+    gd.sum_terms(columns, [](int, const Cell*) BE_LAMBDA {});
   }
 };
 

@@ -16,7 +16,7 @@ struct Reverse : Operation {
 
   BE_INLINE Reverse(Setup<Space> setup) : core(setup.core) {}
 
-  // t x is the gradient of the operand, to be stored or added to that of other pages.
+  // Stores t x as an operand's gradient, or adds it to that of other pages. This uses x up.
   template <class Pages>
   BE_BULKY void store_gradient(Pages& pages, int slot, Cell* x, Window window) {
     if (!pages.has(slot)) return;
@@ -32,6 +32,7 @@ struct Reverse : Operation {
   }
 
   // From the gradient in X = tA: <A, x> for t, and conj(t) x for A. The core has taken X^H.
+  // Overwrites taylor.p.
   template <class Pages>
   BE_INLINE void store_both_gradients(Pages& pages, int slot_grad_a, int slot_grad_t, Cell* x) {
     const Window all = all_columns(core.space.order());
@@ -58,13 +59,15 @@ struct ExpmReverse : Reverse<Space> {
 
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
+    if constexpr (Space::fixed_order == 1) return scalars<Space, Slots>(pages).expm_reverse();
     core.begin(pages, Role::adjoint);
     this->store_both_gradients(pages, Slots::grad_A, Slots::grad_t,
                                derivative.along(pages, Slots::grad_E));
   }
 };
 
-// A E, doubled as L(X, A), whose errors in fast modes die away. As a product it would cancel.
+// A E, the slope of E in t. As a product it would cancel where A is stiff. So it is a companion,
+// doubled as L(X, A), whose errors in the fast modes die away.
 template <class Space>
 struct Slope {
   BE_TYPES_OF(Space);
@@ -75,17 +78,18 @@ struct Slope {
 
   BE_INLINE Slope(Setup<Space> setup) : core(setup.core), y(setup) {}
 
-  // From E at the scaled step.
+  // Starts from E at the scaled step.
   BE_INLINE void start() {
     copy<Cell>(y, core.taylor.power[0], core.space.cells());
     core.space.multiply(y, core.taylor.power[0], core.taylor.x, core.space.order(), true);
   }
 
+  // Overwrites taylor.z.
   BE_INLINE void double_step(Cell* e, Mask active) {
     double_derivative<Space, Cell>(core.space, y, e, core.taylor.z, active);
   }
 
-  // trace(A E x)
+  // trace(A E x). Overwrites taylor.z.
   BE_INLINE Number trace_with(const Cell* x) {
     core.space.adjoint(core.taylor.z, y);
     return scale_by(core.space.inner(core.taylor.z, x), core.unit.exponent);

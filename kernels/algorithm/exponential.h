@@ -2,25 +2,17 @@
 //
 //   exp(tA) = (exp(step mean) T_m(X))^(2^s),  where X = step (unit - mean I), tA = 2^s step unit.
 //
-// Every operation but `propagate` is built on one of these.
+// Every operation but the time loops is built on one of these, as algorithm/companion.h describes.
 #pragma once
 
+#include "algorithm/companion.h"
 #include "algorithm/polynomial.h"
+#include "algorithm/scalar.h"
 #include "algorithm/scaling.h"
 #include "algorithm/structure.h"
 #include "contract/slots.h"
 
 namespace {
-
-// What follows the stages of the polynomial and the squarings, where nothing does.
-struct NoCompanion {
-  static constexpr bool needs_e = false;
-
-  BE_INLINE void after_inner_product() {}
-  BE_INLINE void after_outer_product() {}
-  template <class Number>
-  BE_INLINE void after_shift(Number) {}
-};
 
 // How an operation uses A.
 enum class Role {
@@ -37,19 +29,24 @@ struct Exponential {
   const Space space;
   const Recipe<Real>& recipe;
   Polynomial<Space> taylor;
-  Line<Space> ones, spare;  // E = diag(ones) + taylor.x
-  Line<Space> diagonal;     // of A, if a page is triangular
+  Line<Space> ones;      // E = diag(ones) + taylor.x
+  Line<Space> spare;     // keeps a diagonal while it is changed in place
+  Line<Space> diagonal;  // of A, if a page is triangular
 
   // What follows from A alone.
   Normalised<Lane> unit{};
   Structure<Space> structure;
-  Number mean{};
-  bool shifted = false;
-  int formed = 0;
-  Lane lifted{}, log_square{}, log_radius[2]{};  // the radius without and with the cube's help
+  Number mean{};         // the shift, which is 0 in a page that has none
+  bool shifted = false;  // whether any page has one
+  int formed = 0;        // how many of the powers are at hand
+  Lane lifted{};         // log2 of the factor by which `lift` has raised the page
+  Lane log_square{};     // log2 |unit^2|^(1/2)
+  // log2 of a bound on |unit^k|^(1/k) for k >= 2: without the norm of the cube, and with it.
+  Lane log_radius[2]{};
   // What follows from t as well.
   const Scheme<Real>* scheme;
-  Mask invalid, positive;
+  Mask invalid;    // the pages with an operand that is not finite, whose results will be NaN
+  Mask positive;   // see `Structure`
   Number t, time;  // t = time 2^time_exponent
   Lane time_exponent, squarings;
   Number step;
@@ -64,7 +61,7 @@ struct Exponential {
 
   static BE_INLINE Number number(Lane x) { return Field<Lane, Space::parts>::of(x); }
 
-  // Loads A and t, and makes all choices.
+  // Loads A and t, and makes all choices. Overwrites taylor.p.
   template <class Pages>
   BE_BULKY void begin(Pages& pages, Role role = Role::with_operands) {
     const bool timed = role != Role::without_time && pages.has(slot_t);
@@ -90,7 +87,8 @@ struct Exponential {
     choose();
   }
 
-  // A further operand as it is. A page that is not finite is invalid, and an absent array is zero.
+  // Loads a further operand without scaling it. A page that is not finite becomes invalid, and an
+  // absent array is zero.
   template <class Pages>
   BE_BULKY void load(Pages& pages, int array, Cell* x, Window window) {
     const int cells = space.cells(window.width);
@@ -99,7 +97,7 @@ struct Exponential {
     invalid = invalid | Normalised<Lane>::from_binade(space.largest_binade(x, cells)).invalid;
   }
 
-  // All that follows from A, which has been loaded into taylor.power[0].
+  // Finds all that follows from A alone, which has been loaded into taylor.power[0].
   BE_BULKY void prepare(bool timed, bool sole_operand) {
     Cell* a = taylor.power[0];
     const Lane top = space.largest_binade(a, space.cells());
@@ -170,7 +168,8 @@ struct Exponential {
   }
 
   // s is the least for which 2^-s |t| max(|A^2|^(1/2), |A^3|^(1/3)) is below the threshold.
-  // Pages that share vectors share the top scheme. A page on its own takes the first that will do.
+  // Pages that share vectors all take the top scheme. A page on its own takes the first scheme
+  // that needs no scaling.
   BE_BULKY void choose() {
     const Lane exponent = unit.exponent + time_exponent;
     const Lane size = log2_above(magnitude(time)) + exponent;
@@ -213,7 +212,7 @@ struct Exponential {
     return recipe.ceiling + Real(2) * nearest(lack - Real(0.5));
   }
 
-  // E = exp(step mean) T_m(X). `tangent` follows each stage, if there is a derivative.
+  // E = exp(step mean) T_m(X), which a derivative follows as `tangent`. Overwrites taylor.p, q, z.
   template <class Tangent = NoCompanion>
   BE_BULKY void start(Tangent&& tangent = {}) {
     const int n = space.order();
@@ -240,7 +239,7 @@ struct Exponential {
     space.fill(ones, number(one));
   }
 
-  // E = I + X psi_1(X), for an operation that has the series at hand.
+  // E = I + X psi_1(X), for an operation that has the series at hand. Overwrites no scratch.
   BE_BULKY void start_from(const Cell* psi) {
     space.multiply(taylor.x, taylor.power[0], psi, space.order());
     scale<Cell>(taylor.x, space.cells(), step);
@@ -248,7 +247,7 @@ struct Exponential {
   }
 
   // (D + X)^2 = D + X^2 + DX + XD, where D_ii has first become 1 if Re E_ii > 1/2, and else 0.
-  // The companion sees E whole, before it is squared. `done` squarings have gone before.
+  // `done` squarings have gone before. Overwrites taylor.z, and whatever the companion does.
   template <class Companion>
   BE_INLINE void square_once(Companion& companion, Real done, Mask active) {
     Cell *x = taylor.x, *product = taylor.z;
@@ -287,7 +286,7 @@ struct Exponential {
     });
   }
 
-  // The masked loop.
+  // Squares each page its own number of times. Overwrites what `square_once` does.
   template <class Companion>
   BE_INLINE void square(Companion& companion) {
     for (Real done = 0; space.any(squarings > done); ++done)
@@ -299,7 +298,7 @@ struct Exponential {
     square(nothing);
   }
 
-  // E - less I, in the place of X.
+  // Turns taylor.x into E - less I, which cannot be squared any more.
   BE_INLINE Cell* add_ones(Real less = 0) {
     space.each_diagonal(taylor.x, [&](Number& entry, int i) BE_LAMBDA {
       entry = plus_real(entry, real(space.get(ones, i)) - less);
@@ -307,7 +306,7 @@ struct Exponential {
     return taylor.x;
   }
 
-  // exp(tA) - less I, with what the page's structure settles.
+  // The same for the final result, with the entries that a triangular page fixes set exactly.
   BE_BULKY Cell* join(Real less = 0) {
     add_ones(less);
     drop_negative_underflow(taylor.x, space.cells());
@@ -359,12 +358,11 @@ struct Setup : Allocator<Space> {
 
 // What the drivers assume of an operation unless it says otherwise.
 struct Operation {
-  // Whether so little is done for a page that calls would show, and a second vector fills waits.
+  // Whether a page takes so few instructions that the CPU should work on two vectors at once.
   static constexpr bool light = false;
-  // Up to which order the CPU has code for each real order; complex ones stop at half of it.
+  // The CPU has code of its own for each real order up to this one, and each complex order up to
+  // half of it. It always has for order 1.
   static constexpr int largest_fixed = 4;
-  // Whether it needs what only a space of lanes has.
-  static constexpr bool lanes_only = false;
   static constexpr bool is_time_loop = false;
   // Whether its results may be sums over pages.
   static constexpr bool folds = false;

@@ -13,7 +13,7 @@ BE_BULKY void product_rule(const Space& space, Cell* out, bool add, const Cell* 
   space.multiply(out, a, db, space.order(), true);
 }
 
-// L(2X, D) = (E L + L E) / 2.
+// L(2X, D) = (E L + L E) / 2. Overwrites `spare`.
 template <class Space, class Cell = typename Space::Cell>
 BE_BULKY void double_derivative(const Space& space, Cell* l, const Cell* e, Cell* spare,
                                 MaskOf<typename Space::Lane> active) {
@@ -37,7 +37,8 @@ struct Tangent {
   BE_INLINE Cell* direction() { return change.power[0]; }
   BE_INLINE Cell* result() { return change.x; }
 
-  // The derivative of the exponential at the scaled step, beside that exponential.
+  // Starts the exponential, and its derivative along `direction()`. `changed` says whether A or
+  // the direction is new. Overwrites p, q and z, both of taylor and of `change`.
   BE_BULKY void start(bool changed) {
     auto& power = core.taylor.power;
     if (changed) formed = 1;
@@ -73,12 +74,13 @@ struct Tangent {
 
   BE_INLINE void after_shift(Number factor) { scale(result(), core.space.cells(), factor); }
 
+  // Overwrites change.z.
   BE_INLINE void double_step(Cell* e, Mask active) {
     double_derivative<Space, Cell>(core.space, result(), e, change.z, active);
   }
 };
 
-// L(X, D) for a D in memory, beside the squarings of E.
+// L(X, D) for an operand D, carried beside the squarings of E. Overwrites taylor.p, q and z.
 template <class Space>
 struct Derivative {
   BE_TYPES_OF(Space);

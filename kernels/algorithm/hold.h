@@ -5,7 +5,7 @@
 
 namespace {
 
-// The columns of an array in windows of n, the last of them padded.
+// Visits the columns of an array in windows of n, the last of them padded with zeros.
 template <class Visit>
 BE_INLINE void each_window(long long columns, int n, Visit visit) {
   for (long long first = 0; first < columns; first += n) {
@@ -24,9 +24,9 @@ struct Hold : Operation {
 
   Exponential<Space>& core;
   Series<Space> series;
-  Matrix<Space> b, y;
+  Matrix<Space> b, y;  // B as scaled, and its integral
   ScaledOperand<Lane> operand;
-  Lane factor{};
+  Lane factor{};  // see `integrate`
   long long inputs = 0;
 
   BE_INLINE Hold(Setup<Space> setup) : core(setup.core), series(setup), b(setup), y(setup) {}
@@ -36,8 +36,10 @@ struct Hold : Operation {
   }
 
   // With more inputs than states it is cheaper to integrate I, and to multiply by B last.
+  // That product overwrites taylor.p and z.
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
+    if constexpr (Space::fixed_order == 1) return scalars<Space, Slots>(pages).hold();
     const Space& space = core.space;
     const int n = space.order();
     inputs = pages.columns(Slots::B);
@@ -68,6 +70,7 @@ struct Hold : Operation {
     });
   }
 
+  // Finds whether a wide B is finite, and puts I in its place. Overwrites y.
   template <class Pages>
   BE_INLINE void screen_wide(Pages& pages) {
     const Space& space = core.space;
@@ -81,7 +84,7 @@ struct Hold : Operation {
     add_identity(space, b, splat<Lane>(1));
   }
 
-  // Bd(2h) = Bd + E Bd.
+  // Bd(2h) = Bd + E Bd. Overwrites taylor.z.
   BE_INLINE void double_step(Cell* e, Mask active) {
     Cell* product = core.taylor.z;
     core.space.multiply(product, e, y, width());

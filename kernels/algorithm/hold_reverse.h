@@ -20,8 +20,8 @@ struct HoldReverse : Reverse<Space> {
 
   Matrix<Space> grad_e, d, direction, psi, v;
   Slope<Space> slope;
-  bool timed = false;
-  Lane h{};
+  bool timed = false;  // whether the gradient in t is wanted
+  Lane h{};            // the present step, as a share of the whole
 
   BE_INLINE HoldReverse(Setup<Space> setup)
       : Reverse<Space>(setup),
@@ -34,6 +34,7 @@ struct HoldReverse : Reverse<Space> {
 
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
+    if constexpr (Space::fixed_order == 1) return scalars<Space, Slots>(pages).hold_reverse();
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();
     Cell *g = core.taylor.p, *b = core.taylor.q, *product = core.taylor.z;
@@ -54,7 +55,8 @@ struct HoldReverse : Reverse<Space> {
     psi_and_derivative<Space, Cell>(core, psi, v, direction, 1);
     space.multiply(v, grad_e, psi, n, true);
     core.start_from(psi);
-    if ((timed = pages.has(Slots::grad_dt))) slope.start();
+    timed = pages.has(Slots::grad_dt);
+    if (timed) slope.start();
     core.square(*this);
     this->store_gradient(pages, Slots::grad_A, v, all_columns(n));
     if (!timed && !pages.has(Slots::grad_B)) return;
@@ -78,6 +80,7 @@ struct HoldReverse : Reverse<Space> {
   }
 
   // V(2h) = (E V + V E + h psi D psi) / 2, and psi(2h) = (psi + E psi) / 2.
+  // Overwrites taylor.p, q and z.
   BE_INLINE void double_step(Cell* e, Mask active) {
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();

@@ -24,6 +24,7 @@ BE_BULKY void make_hermitian(const Space& space, typename Space::Cell* x,
 }
 
 // Y = factor (Y + E Y E^H) for Hermitian Y, which doubles the step of Qd.
+// Overwrites taylor.p and q.
 template <class Space, class Cell = typename Space::Cell, class Lane = typename Space::Lane>
 BE_BULKY void double_noise(Exponential<Space>& core, Cell* y, const Cell* e, Lane factor,
                            MaskOf<Lane> active) {
@@ -60,7 +61,8 @@ struct Covariance {
 
   Exponential<Space>& core;
   const bool keep_terms;
-  Matrix<Space> q, a, y, latest;
+  Matrix<Space> q, a;       // the Hermitian part of Q as scaled, and A in units of its radius
+  Matrix<Space> y, latest;  // the sum, and its latest term if terms are not kept
   Cell* const terms;
   ScaledOperand<Lane> operand;
   Mask chained{};
@@ -76,11 +78,12 @@ struct Covariance {
         latest(setup),
         terms(setup.arena.take(keep_terms ? long(setup.space.cells()) * longest() : 0)) {}
 
-  // Known at compile time where it can be, as a pointer to either would keep both out of registers.
+  // On CUDA this must be false at compile time, or `latest` could not stay in registers.
   BE_INLINE bool keeps() const { return Space::has_memory && keep_terms; }
   BE_INLINE int longest() const { return int(core.recipe.series_degree) + chain_orders(core); }
 
-  // Qd(h) is h times the sum of L^j(Q) / (j + 1)!, where L(Y) = XY + YX^H.
+  // Qd(h) is h times the sum of L^j(Q) / (j + 1)!, where L(Y) = XY + YX^H. Where only t
+  // varies, the terms are kept for the next pages. Overwrites taylor.p and q.
   template <class Pages>
   BE_BULKY void start(Pages& pages, int slot_q) {
     const Space& space = core.space;
@@ -123,6 +126,7 @@ struct Covariance {
     double_noise<Space, Cell>(core, y, e, factor, active);
   }
 
+  // Overwrites taylor.q.
   BE_INLINE Cell* result() {
     make_hermitian(core.space, y, core.taylor.q);
     return y;
@@ -142,6 +146,7 @@ struct Noise : Operation {
 
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
+    if constexpr (Space::fixed_order == 1) return scalars<Space, Slots>(pages).noise();
     const Window all = all_columns(core.space.order());
     core.begin(pages);
     qd.start(pages, Slots::Q);

@@ -10,6 +10,7 @@
 namespace {
 
 // Y_j = Q + (X Y_(j+1) + Y_(j+1) X^H) / (j + 1), from Y_(longest+1) = Q down to the mean Y_1.
+// This is a state for a `Tape`. `advance` overwrites taylor.p and q, and `retreat` also z.
 template <class Space>
 struct NoiseSeries {
   BE_TYPES_OF(Space);
@@ -70,7 +71,8 @@ struct NoiseSeries {
   }
 };
 
-// Y <- (Y + E Y E^H) / 2 and E <- E E.
+// Y <- (Y + E Y E^H) / 2 and E <- E E, as a state for a `Tape`. Both directions overwrite
+// taylor.p, q and z, and `retreat` also uses E up.
 template <class Space>
 struct NoiseDoubling {
   BE_TYPES_OF(Space);
@@ -120,7 +122,7 @@ struct NoiseReverse : Reverse<Space> {
   struct Slots {
     enum { A, dt, Q, grad_Ad, grad_Qd, grad_A, grad_dt, grad_Q };
   };
-  // The states that are kept of the series and of the doubling: where memory is cheap, and else.
+  // How many states the tapes keep: many where memory is cheap, and few elsewhere.
   static constexpr int many_terms = 48, many_doublings = 24, few_terms = 8, few_doublings = 4;
   static constexpr int most_slots = Space::has_memory ? many_terms : few_terms, largest_roomy = 64;
   static constexpr int arena_matrices(int) { return few_terms + 3 * few_doublings; }
@@ -144,6 +146,7 @@ struct NoiseReverse : Reverse<Space> {
 
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
+    if constexpr (Space::fixed_order == 1) return scalars<Space, Slots>(pages).noise_reverse();
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();
     // The last two borrow matrices that are idle by then.
@@ -197,7 +200,7 @@ struct NoiseReverse : Reverse<Space> {
     this->store_gradient(pages, Slots::grad_A, g, all_columns(n));
   }
 
-  // t gets trace(A E H) + <G E, E Q>.
+  // t gets trace(A E H) + <G E, E Q>. Overwrites taylor.p, q and z, and uses E up.
   template <class Pages>
   BE_INLINE void store_slope(Pages& pages, const Cell* grad_e) {
     const Space& space = core.space;

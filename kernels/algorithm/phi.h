@@ -5,7 +5,7 @@
 
 namespace {
 
-// psi_1 ... psi_k, all times one factor.
+// The matrices psi_1 ... psi_k, all multiplied by one factor.
 template <class Space>
 struct Psis {
   BE_TYPES_OF(Space);
@@ -30,6 +30,7 @@ struct Psis {
   }
 
   // 2^j psi_j(2X) = E psi_j + the sum over 0 < i <= j of C(j, i) psi_i.
+  // Overwrites taylor.p and z.
   BE_INLINE void double_step(const Cell* e, Mask active) const {
     const int cells = core.space.cells();
     Cell *sum = core.taylor.z, *halved = core.taylor.p;
@@ -76,6 +77,8 @@ struct Phi : Operation {
 
   template <class Pages>
   BE_INLINE void run(Pages& pages) {
+    if constexpr (Space::fixed_order == 1)
+      if (psi.k == 1) return scalars<Space, Slots>(pages).phi_1();
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();
     const Lane lowered = power_of_two(splat<Lane>(-core.recipe.phi_lowered));

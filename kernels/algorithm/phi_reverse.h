@@ -7,8 +7,8 @@
 
 namespace {
 
-// y = psi_k(X), and dy its derivative along d: `Series::sum` under the product rule. It uses up the
-// matrices of the polynomial.
+// y = psi_k(X), and dy its derivative along d: `Series::sum` under the product rule.
+// Overwrites taylor.p, q, z and x.
 template <class Space, class Cell = typename Space::Cell>
 BE_BULKY void psi_and_derivative(Exponential<Space>& core, Cell* y, Cell* dy, const Cell* d,
                                  int k) {
@@ -49,7 +49,7 @@ struct PhiReverse : Reverse<Space> {
   struct Slots {
     enum { A, t, grad_phi, grad_A, grad_t };
   };
-  static constexpr int largest_fixed = 0;
+  static constexpr int largest_fixed = 1;
   static constexpr int arena_matrices(int k) { return k; }
 
   Matrix<Space> g, w;
@@ -73,6 +73,7 @@ struct PhiReverse : Reverse<Space> {
   }
 
   // 2^(k+1) W(2X) = E W + W E + the sum over 0 < j <= k of C(k+1, j) psi_j G psi_(k+1-j) / (k+1).
+  // Overwrites taylor.p and z.
   BE_INLINE void double_step(Cell* e, Mask active) {
     const Space& space = core.space;
     const int k = psi.k, cells = space.cells();
@@ -80,10 +81,11 @@ struct PhiReverse : Reverse<Space> {
     double weight = scale_by(1.0, double(-k - 1));
     for (int i = 0; i < cells; ++i) left[i] = Real(weight) * w[i];
     product_rule(space, sum, false, e, left, e, left);
-    for (int j = 1; j <= k; weight = weight * (k + 1 - j) / (j + 1), ++j) {
+    for (int j = 1; j <= k; ++j) {
       space.multiply(left, psi[j], g, space.order());
       scale(left, cells, Real(weight));
       space.multiply(sum, left, psi[k + 1 - j], space.order(), true);
+      weight = weight * (k + 1 - j) / (j + 1);
     }
     for (int i = 0; i < cells; ++i) w[i] = select(active, sum[i], w[i]);
     psi.double_step(e, active);

@@ -32,7 +32,8 @@ struct Polynomial {
 
   const Space space;
   Powers<Space, count> power;
-  Matrix<Space> p, q, z, x;
+  Matrix<Space> p, q, z;  // scratch, which all stages share; see algorithm/companion.h
+  Matrix<Space> x;        // the result
   Number weight[count];
 
   BE_INLINE Polynomial(Allocator<Space> allocator)
@@ -46,8 +47,8 @@ struct Polynomial {
     for (int k = 2; k < count && allocator.arena.memory; ++k) clear<Cell>(power[k], space.cells());
   }
 
-  // A row of a scheme from power `first` up to power `last`. Real steps go into its coefficients;
-  // complex ones would double its cost there, and go onto the powers.
+  // The sum that a row of a scheme describes, from power `first` up to power `last`. A real step
+  // goes into its coefficients. A complex one would double their cost, and goes onto the powers.
   template <int first, int last = count - 1>
   struct Sum {
     using Coefficient = typename Choice<Space::parts == 1, Number, Real>::Type;

@@ -20,8 +20,9 @@ struct Series {
     core.space.multiply(second, core.taylor.power[1], b, columns);
   }
 
-  // y = the sum of c_j X^j B, where c_0 = 1 and c_j = ratio(j) c_(j-1). By Horner's rule in X^3,
-  // and nested within each block, so that no weight can underflow.
+  // y = the sum of c_j unit^j B, where c_0 = 1 and c_j = ratio(j) c_(j-1). The sum is by Horner's
+  // rule in the cube, and nested within each block, so that no c_j has to be in range.
+  // Overwrites taylor.z.
   template <class Ratio>
   BE_BULKY void sum(Cell* y, const Cell* b, int columns, Ratio ratio) {
     const int cells = core.space.cells(columns), top = int(core.recipe.series_degree) / 3;
@@ -29,17 +30,17 @@ struct Series {
     clear(product, cells);
     for (int block = top; block >= 0; --block) {
       const Real j = Real(3 * block);
-      const Number w1 = ratio(j + 1) * core.step, w2 = ratio(j + 2) * core.step,
-                   w3 = ratio(j + 3) * core.step;
+      const auto w1 = ratio(j + 1), w2 = ratio(j + 2), w3 = ratio(j + 3);
       if (block < top) core.space.multiply(product, core.taylor.power[2], y, columns);
       for (int i = 0; i < cells; ++i)
         y[i] = b[i] + w1 * (first[i] + w2 * (second[i] + w3 * product[i]));
     }
   }
 
-  // y = psi_k(X) B = k! phi_k(X) B
+  // y = psi_k(X) B = k! phi_k(X) B. Overwrites taylor.z.
   BE_INLINE void sum_psi(Cell* y, const Cell* b, int columns, int k) {
-    sum(y, b, columns, [k](Real j) BE_LAMBDA { return 1 / (Real(k) + j); });
+    const Number step = core.step;
+    sum(y, b, columns, [k, step](Real j) BE_LAMBDA { return (1 / (Real(k) + j)) * step; });
   }
 };
 

@@ -14,7 +14,9 @@ struct Structure {
 
   Mask no_upper{}, no_lower{}, triangular{};
   bool any_triangular = false;
-  Mask one_sign{};  // real with no two opposite signs off the diagonal, and uneven if that counts
+  // The pages that are real, whose entries off the diagonal have one sign, and whose rates are
+  // uneven enough to need care. Such a page is positive if t has that sign too.
+  Mask one_sign{};
   bool any_one_sign = false;
   Lane sign{}, unevenness{};
 

@@ -15,6 +15,7 @@
   each(noise)               \
   each(noise_reverse)       \
   each(diffusion)           \
+  each(diffusion_reverse)   \
   each(stationary)          \
   each(propagate)
 // clang-format on

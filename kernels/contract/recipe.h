@@ -18,7 +18,7 @@ struct Scheme {
 
 template <class Real>
 struct Recipe {
-  Real k;                                        // the order of phi
+  Real k;                                        // `Task.k`
   Real phi_lowered, phi_mantissa, phi_exponent;  // `PhiScaling`
   Real less;                                     // the multiple of I that is taken off the result
   Real reach;                                    // `Precision.reach`
@@ -27,7 +27,9 @@ struct Recipe {
   Real tol;
   Real driven;  // `DRIVEN`
   Real series_degree, longest_chain, legendre_terms;
-  Real doubt, most_doublings;                     // of the stationary covariance
+  Real least_pivot, pivot_floor;                  // `PivotFloor`
+  Real doubt, most_doublings, largest_error;      // of the stationary covariance
+  Real unbalanced, balanced, balancing_sweeps;    // `UNBALANCED`, `BALANCED` and `MOST_SWEEPS`
   Real log_longest_path, path_factors, evenness;  // of positive pages
   Real slack, largest_lift;                       // `SLACK` and `LARGEST_LIFT`
   Real top_degree, scheme_count;

@@ -16,6 +16,7 @@ namespace {
 
 constexpr double thread_nanoseconds = 10e3;  // of work, that repay waking a thread
 constexpr int widest_vector = 16;
+constexpr std::ptrdiff_t scalar_run = 4096;  // pages of order 1, that repay taking a run
 
 // Frameworks switch subnormals off on their threads, and results must not depend on the thread.
 class DefaultArithmetic {
@@ -79,26 +80,69 @@ void RunQueue::add_axis(const Axis& axis) {
   outer_[axes_++].length *= lines;
 }
 
-double RunQueue::schedule(Job& job, double page_nanoseconds) {
-  if (axes_ > 0 && !folded_) {
-    // Long enough to fill vectors, then with one A throughout, then the innermost.
-    const auto merit = [](const Axis& axis) {
-      return axis.length < 2 * widest_vector ? axis.length
-                                             : 2 * widest_vector + (axis.stride[slot_a] == 0);
-    };
-    Axis* best = outer_;
-    for (Axis* axis = outer_; axis < outer_ + axes_; ++axis)
-      if (merit(*axis) >= merit(*best)) best = axis;
-    inner_ = *best;
-    std::copy(best + 1, outer_ + axes_--, best);
+Axis RunQueue::take_axis(Axis* axis) {
+  const Axis taken = *axis;
+  std::copy(axis + 1, outer_ + axes_--, axis);
+  return taken;
+}
+
+// Prefers an axis that is long enough to fill vectors, then one with the same A throughout, and
+// then the innermost.
+void RunQueue::choose_axis() {
+  if (axes_ == 0 || folded_) return;
+  const auto merit = [](const Axis& axis) {
+    return axis.length < 2 * widest_vector ? axis.length
+                                           : 2 * widest_vector + (axis.stride[slot_a] == 0);
+  };
+  Axis* best = outer_;
+  for (Axis* axis = outer_; axis < outer_ + axes_; ++axis)
+    if (merit(*axis) >= merit(*best)) best = axis;
+  inner_ = take_axis(best);
+}
+
+// Pages of order 1 are loaded fastest where they lie side by side, even along a short axis. A run
+// then takes several lines of them. If another axis is folded, its blocks are those lines.
+void RunQueue::choose_axes_for_scalars() {
+  const auto spread = [this](const Axis& axis) {
+    std::ptrdiff_t bytes = 0;
+    for (int i = 0; i < slots_; ++i) bytes += std::abs(axis.stride[i]);
+    return bytes;
+  };
+  Axis* densest = nullptr;
+  for (Axis* axis = outer_; axis < outer_ + axes_; ++axis)
+    if (axis->length >= widest_vector / 4 && (!densest || spread(*axis) <= spread(*densest)))
+      densest = axis;
+  if (folded_) {
+    folds_across_ = densest && spread(*densest) < spread(inner_);
+    if (!folds_across_) return;
+    across_ = std::exchange(inner_, take_axis(densest));
+    run_lines_ = std::exchange(run_length_, scalar_run / widest_vector);
+    return;
   }
-  for (int i = 0; i < slots_; ++i) job.strides[i].page = folded_ >> i & 1 ? 0 : inner_.stride[i];
+  if (densest) inner_ = take_axis(densest);
+  else choose_axis();
+  run_length_ = scalar_run;
+  if (axes_ == 0) return;
+  across_ = take_axis(outer_ + axes_ - 1);
+  run_lines_ = std::max<std::ptrdiff_t>(1, scalar_run / inner_.length);
+}
+
+double RunQueue::schedule(Job& job, double page_nanoseconds) {
+  if (job.n == 1 && job.steps == 0) choose_axes_for_scalars();
+  else choose_axis();
+  for (int i = 0; i < slots_; ++i) {
+    const bool folded = folded_ >> i & 1;
+    job.strides[i].page = folded && !folds_across_ ? 0 : inner_.stride[i];
+    job.strides[i].line = folded && folds_across_ ? 0 : across_.stride[i];
+  }
   job.queue = this;
   job.folded = folded_;
 
-  runs_ = runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;
-  run_operations_ = page_nanoseconds * double(run_length_);  // at about one a nanosecond
-  double time = page_nanoseconds * double(inner_.length);
+  runs_per_line_ = (inner_.length + run_length_ - 1) / run_length_;
+  runs_ = runs_per_line_ * ((across_.length + run_lines_ - 1) / run_lines_);
+  // An operation takes about a nanosecond.
+  run_operations_ = page_nanoseconds * double(std::min(run_length_, inner_.length) * run_lines_);
+  double time = page_nanoseconds * double(inner_.length) * double(across_.length);
   for (int i = 0; i < axes_; ++i) {
     runs_ *= outer_[i].length;
     time *= double(outer_[i].length);
@@ -111,14 +155,20 @@ bool RunQueue::next(Run& run) {
   if (index >= runs_) return false;
   spend(run_operations_);
   run.early = runs_ - index > 4 * (threads_ - 1);
-  const std::ptrdiff_t start = index % runs_per_line_ * run_length_;
+  const std::ptrdiff_t piece = index % runs_per_line_, start = piece * run_length_;
   run.pages = int(std::min(run_length_, inner_.length - start));
+  const unsigned folded_along = folds_across_ ? 0 : folded_;
   for (int i = 0; i < slots_; ++i)
-    run.first[i] = origin[i] + (folded_ >> i & 1 ? start / run_length_ : start) * inner_.stride[i];
+    run.first[i] = origin[i] + (folded_along >> i & 1 ? piece : start) * inner_.stride[i];
   index /= runs_per_line_;
   for (int axis = axes_ - 1; axis >= 0; index /= outer_[axis--].length)
     for (int i = 0; i < slots_; ++i)
       run.first[i] += index % outer_[axis].length * outer_[axis].stride[i];
+  // What is left of the index counts the blocks of lines.
+  const std::ptrdiff_t first_line = index * run_lines_;
+  run.lines = int(std::min(run_lines_, across_.length - first_line));
+  for (int i = 0; i < slots_ && index > 0; ++i)
+    run.first[i] += (folded_ >> i & 1 ? index : first_line) * across_.stride[i];
   return true;
 }
 

@@ -32,9 +32,15 @@ class RunQueue {
   bool next(Run& run);
 
  private:
+  Axis take_axis(Axis* axis);
+  void choose_axis();
+  void choose_axes_for_scalars();
+
   const int slots_;
-  const std::ptrdiff_t run_length_;
-  Axis outer_[max_axes], inner_{1, {}};
+  std::ptrdiff_t run_length_, run_lines_ = 1;
+  // A run has pages along the inner axis, in lines that follow each other along the axis across.
+  Axis outer_[max_axes], inner_{1, {}}, across_{1, {}};
+  bool folds_across_ = false;  // whether it is the lines that are summed, and not the pages
   int axes_ = 0, threads_ = 1;
   std::ptrdiff_t runs_per_line_ = 1, runs_ = 1;
   unsigned folded_ = 0;

@@ -8,12 +8,14 @@
 // Byte strides along a run of pages, and inside a page.
 struct Strides {
   std::ptrdiff_t page, row, column;
+  std::ptrdiff_t line = 0;  // from one line of a run to the next
 };
 
 // Evenly spaced pages. An array that the task does not have is null.
 struct Run {
   char* first[array_slots];
   int pages;
+  int lines;   // only pages of order 1 come in more than one line, each of `pages` pages
   bool early;  // so many runs follow that taking the next ahead of time leaves no thread idle
 };
 constexpr int longest_run = 1024;  // that can be sorted

@@ -3,6 +3,7 @@
 
 #include "algorithm/exponential.h"
 #include "cpu/order.h"
+#include "cpu/scalar_transfer.h"
 #include "cpu/worker.h"
 
 namespace {
@@ -36,11 +37,38 @@ class Prefetcher {
   int count_ = 0;
 };
 
+// `varying` has a bit for each operand that changes along a run.
+template <class Space, template <class> class Pages, class Operation>
+BE_INLINE void work_through_runs(const Job& job, const Space& space, unsigned varying,
+                                 Operation& operation) {
+  Order<Real, parts, Space::pages> order;
+  const Prefetcher prefetcher(job);
+  Run next, run{};
+  for (bool more = next_run(job.queue, next); more;) {
+    unsigned changed = varying;
+    for (int i = 0; i < job.operands; ++i) changed |= unsigned(next.first[i] != run.first[i]) << i;
+    run = next;
+    if (run.early) more = next_run(job.queue, next);
+    const bool sorted = Space::pages > 1 && order.template sort<Space::fixed_order>(job, run);
+    if (!sorted) order.keep(run.pages);
+    for (int start = 0; start < run.pages; start += Space::pages) {
+      const bool consecutive = !sorted && start + Space::pages <= run.pages;
+      Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, changed}};
+      if (sorted) prefetcher.fetch(next, start, Space::pages);
+      if (Space::pages == 1) prefetcher.fetch(run, start + 1, 1);
+      operation.run(pages);
+      changed = varying;
+    }
+    if (!run.early) more = next_run(job.queue, next);
+  }
+}
+
+// Builds the operation twice: to count the scratch that it takes, and then in that scratch.
 template <class Space, template <class> class Pages, template <class> class OperationIn>
 BE_OUTLINED bool work(const Job& job) {
   using Cell = typename Space::Cell;
   const auto& recipe = *static_cast<const Recipe<Real>*>(job.recipe);
-  unsigned varying = 0;  // the operands that change along a run
+  unsigned varying = 0;
   for (int i = 0; i < job.operands; ++i) varying |= unsigned(job.strides[i].page != 0) << i;
   const bool only_t_varies = (varying & ~(1u << slot_t)) == 0;
 
@@ -54,26 +82,8 @@ BE_OUTLINED bool work(const Job& job) {
   Exponential<Space> core({space, arena}, recipe);
   OperationIn<Space> operation({{space, arena}, core, int(recipe.k), only_t_varies});
 
-  Order<Real, parts, Space::pages> order;
-  const Prefetcher prefetcher(job);
-  Run next, run{};
-  for (bool more = next_run(job.queue, next); more;) {
-    unsigned changed = varying;
-    for (int i = 0; i < job.operands; ++i) changed |= unsigned(next.first[i] != run.first[i]) << i;
-    run = next;
-    if (run.early) more = next_run(job.queue, next);
-    const bool sorted =
-        Space::pages > 1 && job.n > 1 && order.template sort<Space::fixed_order>(job, run);
-    if (!sorted) order.keep(run.pages);
-    for (int start = 0; start < run.pages; start += Space::pages, changed = varying) {
-      const bool consecutive = !sorted && start + Space::pages <= run.pages;
-      Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, changed}};
-      if (sorted) prefetcher.fetch(next, start, Space::pages);
-      if (Space::pages == 1) prefetcher.fetch(run, start + 1, 1);
-      operation.run(pages);
-    }
-    if (!run.early) more = next_run(job.queue, next);
-  }
+  if constexpr (Space::fixed_order == 1) work_through_lines<Space>(job, operation);
+  else work_through_runs<Space, Pages>(job, space, varying, operation);
   return true;
 }
 
@@ -85,8 +95,7 @@ bool prefers_lanes(int n) { return parts == 1 ? n < 16 : n < 12 && n != 8; }
 template <int n, template <class> class OperationIn>
 bool work_fixed(const Job& job) {
   constexpr bool doubles = parts == 1 && OperationIn<LaneSpace<V, parts, n>>::light;
-  using Pair = typename Choice<doubles && n <= 2, VectorPair<V>, V>::Type;
-  using Lane = typename Choice<doubles && n == 1, VectorPair<Pair>, Pair>::Type;
+  using Lane = typename Choice<doubles && n == 2, VectorPair<V>, V>::Type;
   return work<LaneSpace<Lane, parts, n>, LanePages, OperationIn>(job);
 }
 
@@ -94,16 +103,14 @@ template <template <class> class OperationIn>
 bool work_in_a_space(const Job& job) {
   using Lanes = LaneSpace<V, parts, 0>;
   constexpr int fixed = OperationIn<Lanes>::largest_fixed / parts;
-  if constexpr (fixed >= 1)
-    if (job.n == 1) return work_fixed<1, OperationIn>(job);
+  if (job.n == 1) return work_fixed<1, OperationIn>(job);
   if constexpr (fixed >= 2)
     if (job.n == 2) return work_fixed<2, OperationIn>(job);
   if constexpr (fixed >= 3)
     if (job.n == 3) return work_fixed<3, OperationIn>(job);
   if constexpr (fixed >= 4)
     if (job.n == 4) return work_fixed<4, OperationIn>(job);
-  if constexpr (!OperationIn<Lanes>::lanes_only)
-    if (!prefers_lanes(job.n)) return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
+  if (!prefers_lanes(job.n)) return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
   return work<Lanes, LanePages, OperationIn>(job);
 }
 

@@ -101,28 +101,62 @@ struct LaneSpace : SingleThread<LaneType> {
       for (int j = 0; j < order(); ++j) out[i * order() + j] = conjugate(x[j * order() + i]);
   }
 
+  // Applies a reflection with the vector u to the rows from `first` on of [column j of l, m].
+  template <class AnyReflection>
+  BE_INLINE void reflect(const AnyReflection& reflection, const Cell* u, Cell* l, int j, Cell* m,
+                         int columns, int first) const {
+    BE_IN_REGISTERS for (int i = first; i < order(); ++i) {
+      Cell *row = m + i * columns, even{}, odd{};
+      int k = 0;
+      for (; k + 1 < columns; k += 2) {
+        accumulate(even, conjugate(u[k]), row[k]);
+        accumulate(odd, conjugate(u[k + 1]), row[k + 1]);
+      }
+      if (k < columns) accumulate(even, conjugate(u[k]), row[k]);
+      const Cell loss = reflection.apply(l[i * order() + j], even + odd);
+      for (k = 0; k < columns; ++k) row[k] = row[k] - loss * u[k];
+    }
+  }
+
+  // The reflection that takes [pivot, row] to [norm, 0].
+  static BE_INLINE Reflection<Lane> reflection_of(Lane pivot, const Cell* row, int columns) {
+    Reflection<Lane> reflection(larger(binade(pivot), largest_binade(row, columns)));
+    Lane squares{};
+    for (int k = 0; k < columns; ++k) squares += reflection.scaled_square(row[k]);
+    reflection.complete(pivot, squares);
+    return reflection;
+  }
+
   BE_BULKY void qr_update(Cell* l, Cell* m, int columns) const {
-    const int n = order();
-    BE_IN_REGISTERS for (int j = 0; j < n; ++j) {
-      Cell *u = m + j * columns, &pivot = l[j * n + j];
-      Reflection<Lane> reflection(larger(binade(pivot), largest_binade(u, columns)));
-      Lane squares{};
-      for (int k = 0; k < columns; ++k)
-        squares += real(conjugate(reflection.down * u[k]) * (reflection.down * u[k]));
-      reflection.complete(real(pivot), squares);
+    BE_IN_REGISTERS for (int j = 0; j < order(); ++j) {
+      Cell *u = m + j * columns, &pivot = l[j * order() + j];
+      const auto reflection = reflection_of(real(pivot), u, columns);
       pivot = Field<Lane, parts>::of(reflection.norm);
       for (int k = 0; k < columns; ++k) u[k] = reflection.unit(u[k]);
-      BE_IN_REGISTERS for (int i = j + 1; i < n; ++i) {
-        Cell *row = m + i * columns, even{}, odd{};
-        int k = 0;
-        for (; k + 1 < columns; k += 2) {
-          accumulate(even, conjugate(u[k]), row[k]);
-          accumulate(odd, conjugate(u[k + 1]), row[k + 1]);
-        }
-        if (k < columns) accumulate(even, conjugate(u[k]), row[k]);
-        const Cell loss = reflection.apply(l[i * n + j], even + odd);
-        for (k = 0; k < columns; ++k) row[k] = row[k] - loss * u[k];
-      }
+      reflect(reflection, u, l, j, m, columns, j + 1);
+      scale(u, columns, reflection.gain);
+    }
+  }
+
+  BE_BULKY void qr_undo(Cell* l, Cell* m, const Cell* reflections, int columns) const {
+    clear(m, cells(columns));
+    BE_IN_REGISTERS for (int j = order() - 1; j >= 0; --j) {
+      const Cell* v = reflections + j * columns;
+      reflect(InverseReflection<Lane>(real(inner(v, v, columns))), v, l, j, m, columns, 0);
+    }
+  }
+
+  BE_BULKY void row_norms(Cell* line, const Cell* x) const {
+    BE_IN_REGISTERS for (int i = 0; i < order(); ++i) line[i] =
+        Field<Lane, parts>::of(reflection_of(Lane{}, x + i * order(), order()).norm);
+  }
+
+  BE_BULKY void back_substitute(Cell* x, const Cell* upper) const {
+    const int n = order();
+    BE_IN_REGISTERS for (int i = n - 1; i >= 0; --i) BE_IN_REGISTERS for (int j = 0; j < n; ++j) {
+      Cell known{};
+      for (int k = i + 1; k < n; ++k) accumulate(known, upper[i * n + k], x[k * n + j]);
+      x[i * n + j] = real(upper[i * n + i]) * (x[i * n + j] - known);
     }
   }
 

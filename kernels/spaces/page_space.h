@@ -22,12 +22,16 @@ struct PageSpace : SingleThread<RealType> {
   static constexpr long packing_bytes = 24 << 10;
   // Blocks of the left factor that stay in the second-level cache.
   static constexpr int block_rows = 96, block_depth = 128;
+  static constexpr int reflected_rows = 32;  // of a block in `qr_update` and `qr_undo`
 
   int n, row;
   Cell* packed;
 
   PageSpace(int n, Arena<Cell>& arena)
       : n(n), row(width(n)), packed(arena.take(long(block_depth) * row)) {}
+
+  using SingleThread<Real>::most;
+  static BE_INLINE Real most(V values) { return largest_lane(values); }
 
   BE_INLINE int order() const { return n; }
   BE_INLINE int width(int columns) const { return unsigned(columns + lanes - 1) / lanes; }
@@ -178,6 +182,99 @@ struct PageSpace : SingleThread<RealType> {
             reinterpret_cast<V*>(out + (j + k) * row + cell)[part] =
                 part ? -block.column[k] : block.column[k];
         }
+  }
+
+  // Applies a reflection with the vector u to `rows` rows of [l, m], which start at an entry of l
+  // and at a row of m that is `length` cells long.
+  template <int rows, class AnyReflection>
+  BE_INLINE void reflect_rows(const AnyReflection& reflection, const Cell* u, Cell* l, int j,
+                              Cell* m, int length) const {
+    Cell dots[rows]{};
+    for (int k = 0; k < length; ++k) {
+      const Cell entry = conjugate(u[k]);
+      BE_UNROLL for (int i = 0; i < rows; ++i) accumulate(dots[i], entry, m[i * length + k]);
+    }
+    Number losses[rows];
+    BE_UNROLL for (int i = 0; i < rows; ++i) {
+      Number entry = get(l, i, j);
+      losses[i] = reflection.apply(entry, sum_of_lanes(dots[i]));
+      set(l, i, j, entry);
+    }
+    for (int k = 0; k < length; ++k) {
+      const Cell entry = u[k];
+      BE_UNROLL for (int i = 0; i < rows; ++i) m[i * length + k] =
+          m[i * length + k] - losses[i] * entry;
+    }
+  }
+
+  // The same for the rows from `first` up to `end` of [column j of l, m].
+  template <class AnyReflection>
+  BE_INLINE void reflect(const AnyReflection reflection, const Cell* u, Cell* l, int j, Cell* m,
+                         int length, int first, int end) const {
+    for (; first + 4 <= end; first += 4)
+      reflect_rows<4>(reflection, u, l + first * row, j, m + first * length, length);
+    for (; first < end; ++first)
+      reflect_rows<1>(reflection, u, l + first * row, j, m + first * length, length);
+  }
+
+  // The reflection that takes [pivot, x] to [norm, 0], for an x of `length` cells.
+  BE_INLINE Reflection<Real> reflection_of(Real pivot, const Cell* x, int length) const {
+    Reflection<Real> reflection(larger(binade(pivot), largest_binade(x, length)));
+    V squares{};
+    for (int k = 0; k < length; ++k) squares += reflection.scaled_square(x[k]);
+    reflection.complete(pivot, sum_of_lanes(squares));
+    return reflection;
+  }
+
+  // A block of rows stays in the cache while all reflections pass over it.
+  BE_OUTLINED void qr_update(Cell* l, Cell* m, int columns) const {
+    const int length = width(columns);
+    auto* const reflections = reinterpret_cast<Reflection<Real>*>(packed);
+    for (int first = 0; first < n; first += reflected_rows) {
+      const int end = smaller(n, first + reflected_rows);
+      if (first) spend(double(reflected_rows) * end * length);
+      for (int j = 0; j < end; ++j) {
+        Cell* u = m + j * length;
+        if (j >= first) {
+          const auto reflection = reflection_of(real(get(l, j, j)), u, length);
+          set(l, j, j, Field<Real, parts>::of(reflection.norm));
+          for (int k = 0; k < length; ++k) u[k] = reflection.unit(u[k]);
+          reflections[j] = reflection;
+        }
+        reflect(reflections[j], u, l, j, m, length, larger(first, j + 1), end);
+      }
+    }
+    for (int j = 0; j < n; ++j) scale(m + j * length, length, reflections[j].gain);
+  }
+
+  BE_OUTLINED void qr_undo(Cell* l, Cell* m, const Cell* reflections, int columns) const {
+    const int length = width(columns);
+    clear(m, cells(columns));
+    for (int first = 0; first < n; first += reflected_rows) {
+      if (first) spend(double(reflected_rows) * n * length);
+      for (int j = n - 1; j >= 0; --j) {
+        const Cell* v = reflections + j * length;
+        const Real squares = sum_of_lanes(real(LaneSpace<V, parts, 0>::inner(v, v, length)));
+        reflect(InverseReflection<Real>(squares), v, l, j, m, length, first,
+                smaller(n, first + reflected_rows));
+      }
+    }
+  }
+
+  BE_OUTLINED void row_norms(Cell* line, const Cell* x) const {
+    for (int i = 0; i < n; ++i)
+      set(line, i, Field<Real, parts>::of(reflection_of(0, x + i * row, row).norm));
+  }
+
+  BE_OUTLINED void back_substitute(Cell* x, const Cell* upper) const {
+    for (int j = 0; j < row; ++j) {
+      spend(0.5 * n * n);
+      for (int i = n - 1; i >= 0; --i) {
+        Cell known{};
+        for (int k = n - 1; k > i; --k) accumulate(known, get(upper, i, k), x[k * row + j]);
+        x[i * row + j] = real(get(upper, i, i)) * (x[i * row + j] - known);
+      }
+    }
   }
 
   BE_BULKY void multiply(Cell* out, const Cell* a, const Cell* b, int columns,

@@ -4,28 +4,37 @@
 // `Lane` has one value for each page at hand. Nothing computed for a page depends on those beside
 // it.
 //
-//   order(), cells(), cells(columns)     n, and the cells of an n x n or a narrower matrix
+//   order()                              n
+//   cells(), cells(columns)              how many cells an n x n or an n x columns matrix has
+//   width(columns)                       how many cells one of its rows has
 //   multiply(out, a, b, columns, add)    out = a b, or out += a b, with a square
 //   adjoint(out, x)                      the conjugate transpose
-//   qr_update(l, m, columns)                l becomes the triangular factor of [l, m], using m up
 //   inner(x, y)                          trace(x^H y)
-//   norm(x), largest_binade(x, cells)    the 1-norm, and the power of two below the largest part
+//   norm(x)                              the 1-norm
+//   largest_binade(x, cells)             the power of two at or below the largest part
+//   qr_update(l, m, columns)             l becomes the lower triangular L with [l, m] = L W, where
+//                                        W has orthonormal rows; m becomes the reflections of W
+//   qr_undo(l, m, reflections, columns)  [l, m] = l W, for any square l
+//   back_substitute(x, upper)            x = U^-1 x, where `upper` is the upper triangular U with
+//                                        the reciprocals of its real diagonal in their place
 //   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries that are held
-//   here get(line, i), set(line, i, value)    a line has a number for each i that is visited
-//   fill(line, value)
-//   add_sides(x, product, line, active)  x_ij = product_ij + (line_i + line_j) x_ij
-//   sides(x), may_have_structure(x)      the ranges beside the diagonal; false if that is in vain
+//   here diagonal_index(i)                    the row in which such an entry lies get(line, i),
+//   set(line, i, value)    a `Line` has a number for each i that is visited fill(line, value) sets
+//   them all row_norms(line, x)                   the 2-norms of the rows, whose squares may be out
+//   of range add_sides(x, product, line, active)  x_ij = product_ij + (line_i + line_j) x_ij
+//   sides(x)                             the ranges of the entries above and below the diagonal
+//   may_have_structure(x)                false if it is not worth asking for those
 //   clear_sides(x, upper, lower)         zeros above or below the diagonal of the pages masked
-//   sum(value), most(value)              over all who hold a share of the page
+//   sum(value), most(value)              over all threads that hold a share of the page
 //   any(mask)                            over all pages that move in step
 //
 // A driver's `Pages` moves the pages at hand between memory and the space:
 //
-//   has(array), columns(array)
-//   changed(array)                         whether it differs from that of the pages before
-//   load(array, x, window), store(array, x, window)
-//   store_gradient(array, x, window)            stores, or adds to a sum over pages where the task
-//   folds number(array), store_number(array, value)
+//   has(slot), columns(slot)             whether the task has that array, and how wide it is
+//   changed(slot)                        whether its page differs from that of the pages before
+//   load(slot, x, window), store(slot, x, window)
+//   store_gradient(slot, x, window)      stores, or adds to a sum over pages if the task folds it
+//   number(slot), store_number(slot, value)
 #pragma once
 
 #include "spaces/number.h"
@@ -157,6 +166,7 @@ struct SingleThread {
     return value;
   }
   static BE_INLINE Lane most(Lane value) { return value; }
+  static BE_INLINE int diagonal_index(int i) { return i; }
 };
 
 template <class Cell>
@@ -178,6 +188,25 @@ template <class Space>
 BE_INLINE void add_identity(const Space& space, typename Space::Cell* x, typename Space::Lane c) {
   space.each_diagonal(
       x, [&](typename Space::Number& entry, int) BE_LAMBDA { entry = plus_real(entry, c); });
+}
+
+// x becomes the diagonal matrix whose entries are value(i), for the i of `each_diagonal`.
+template <class Space, class Value>
+BE_INLINE void set_diagonal_matrix(const Space& space, typename Space::Cell* x, Value value) {
+  clear(x, space.cells());
+  space.each_diagonal(x, [&](typename Space::Number& entry, int i) BE_LAMBDA {
+    entry = Field<typename Space::Lane, Space::parts>::of(value(i));
+  });
+}
+
+// A matrix with these columns becomes a square one, padded with zeros.
+template <class Space>
+BE_INLINE void widen(const Space& space, typename Space::Cell* x, int columns) {
+  if (space.cells(columns) == space.cells()) return;
+  const int from = space.width(columns), to = space.width(space.order());
+  for (int i = space.order() - 1; i >= 0; --i)
+    for (int j = to - 1; j >= 0; --j)
+      x[i * to + j] = j < from ? x[i * from + j] : typename Space::Cell{};
 }
 
 }  // namespace

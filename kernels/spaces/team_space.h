@@ -55,6 +55,7 @@ struct TeamSpace {
   BE_INLINE int width(int) const { return tile; }
   BE_INLINE int cells(int = N) const { return fixed_cells; }
   BE_INLINE int row(int i) const { return r * tile + i; }
+  BE_INLINE int diagonal_index(int i) const { return row(i); }
   BE_INLINE int column(int j) const { return c * tile + j; }
   BE_INLINE Number get(const Cell* line, int i) const { return line[i]; }
   BE_INLINE void set(Cell* line, int i, Number value) const { line[i] = value; }
@@ -203,43 +204,107 @@ struct TeamSpace {
     const Strip copy = tiles.left[0][r];
     BE_UNROLL for (int i = 0; i < tile; ++i) m[i * tile] = copy.x[i];
     reflect_rows<true>(l, m);
+    BE_UNROLL for (int i = 0; i < tile; ++i) if (c > 0) m[i * tile] = Cell{};
   }
 
-  // For each pivot, its row of m and its column of l go on the shared tiles, and every row of
-  // threads finds the same reflection.
+  // Puts row j of tile row `owner` of one matrix in tiles.right[0], and the same column of another
+  // in tiles.right[1].
+  BE_INLINE void share_row_and_column(const Cell* rows, const Cell* columns, int owner,
+                                      int j) const {
+    sync();
+    if (r == owner) tiles.right[0][c] = strip(rows + j * tile, 1);
+    if (c == owner) tiles.right[1][r] = strip(columns + j, tile);
+    sync();
+  }
+
+  // The reflection that takes [pivot, x] to [norm, 0], where `across` threads hold `own` entries of
+  // x each.
+  template <int own = tile, int across = side>
+  BE_INLINE Reflection<Real> reflection_of(Real pivot, const Strip& x) const {
+    Real top[] = {binade(pivot)}, squares[] = {0};
+    BE_UNROLL for (int k = 0; k < own; ++k) top[0] = larger(top[0], binade(x.x[k]));
+    reduce<1, across>(top, keep_larger);
+    Reflection<Real> reflection(top[0]);
+    BE_UNROLL for (int k = 0; k < own; ++k) squares[0] += reflection.scaled_square(x.x[k]);
+    reduce<1, across>(squares, add);
+    reflection.complete(pivot, squares[0]);
+    return reflection;
+  }
+
+  // This thread's rows of m u^H, for a u that is held likewise.
+  template <int own = tile, int across = side>
+  BE_INLINE Strip row_products(const Cell* m, const Strip& u) const {
+    Real dots[tile * parts];
+    BE_UNROLL for (int i = 0; i < tile; ++i) {
+      Number dot{};
+      BE_UNROLL for (int k = 0; k < own; ++k) accumulate(dot, conjugate(u.x[k]), m[i * tile + k]);
+      set_parts(dots, i, dot);
+    }
+    reduce<1, across>(dots, add);
+    Strip found;
+    BE_UNROLL for (int i = 0; i < tile; ++i) found.x[i] = from_parts(dots, i);
+    return found;
+  }
+
+  // For each pivot, every row of threads finds the same reflection.
   template <bool one_column>
   BE_INLINE void reflect_rows(Cell* l, Cell* m) const {
     constexpr int own = one_column ? 1 : tile, across = one_column ? 1 : side;
     _Pragma("unroll 1") for (int owner = 0; owner * tile < N; ++owner)
         BE_UNROLL for (int j = 0; j < tile; ++j) {
-      sync();
-      if (r == owner) tiles.right[0][c] = strip(m + j * tile, 1);
-      if (c == owner) tiles.right[1][r] = strip(l + j, tile);
-      sync();
+      share_row_and_column(m, l, owner, j);
       Strip u = tiles.right[0][c], beside = tiles.right[1][r];
-      const Real pivot = real(tiles.right[1][owner].x[j]);
-      Real top[] = {binade(pivot)}, squares[] = {0}, dots[tile * parts];
-      BE_UNROLL for (int k = 0; k < own; ++k) top[0] = larger(top[0], binade(u.x[k]));
-      reduce<1, across>(top, keep_larger);
-      Reflection<Real> reflection(top[0]);
-      BE_UNROLL for (int k = 0; k < own; ++k) squares[0] +=
-          real(conjugate(reflection.down * u.x[k]) * (reflection.down * u.x[k]));
-      reduce<1, across>(squares, add);
-      reflection.complete(pivot, squares[0]);
+      const auto reflection = reflection_of<own, across>(real(tiles.right[1][owner].x[j]), u);
       BE_UNROLL for (int k = 0; k < own; ++k) u.x[k] = reflection.unit(u.x[k]);
+      const Strip dots = row_products<own, across>(m, u);
       BE_UNROLL for (int i = 0; i < tile; ++i) {
-        Number dot{};
-        BE_UNROLL for (int k = 0; k < own; ++k) accumulate(dot, conjugate(u.x[k]), m[i * tile + k]);
-        set_parts(dots, i, dot);
-      }
-      reduce<1, across>(dots, add);
-      BE_UNROLL for (int i = 0; i < tile; ++i) {
-        const Number loss = reflection.apply(beside.x[i], from_parts(dots, i));
+        const Number loss = reflection.apply(beside.x[i], dots.x[i]);
         const int below = row(i) - (owner * tile + j);
         if (below == 0) beside.x[i] = Field<Real, parts>::of(reflection.norm);
         if (below >= 0 && c == owner) l[i * tile + j] = beside.x[i];
-        BE_UNROLL for (int k = 0; k < own; ++k) if (below > 0) m[i * tile + k] =
-            m[i * tile + k] - loss * u.x[k];
+        BE_UNROLL for (int k = 0; k < own; ++k) {
+          if (below == 0) m[i * tile + k] = reflection.gain * u.x[k];
+          if (below > 0) m[i * tile + k] = m[i * tile + k] - loss * u.x[k];
+        }
+      }
+    }
+  }
+
+  BE_INLINE void qr_undo(Cell* l, Cell* m, const Cell* reflections, int) const {
+    clear(m, fixed_cells);
+    _Pragma("unroll 1") for (int owner = (N - 1) / tile; owner >= 0; --owner)
+        BE_UNROLL for (int j = tile - 1; j >= 0; --j) {
+      share_row_and_column(reflections, l, owner, j);
+      Strip v = tiles.right[0][c], beside = tiles.right[1][r];
+      Real squares[] = {0};
+      for (const Number& x : v.x) squares[0] += real(conjugate(x) * x);
+      reduce<1, side>(squares, add);
+      const InverseReflection<Real> reflection(squares[0]);
+      const Strip dots = row_products(m, v);
+      BE_UNROLL for (int i = 0; i < tile; ++i) {
+        const Number loss = reflection.apply(beside.x[i], dots.x[i]);
+        if (c == owner) l[i * tile + j] = beside.x[i];
+        BE_UNROLL for (int k = 0; k < tile; ++k) m[i * tile + k] = m[i * tile + k] - loss * v.x[k];
+      }
+    }
+  }
+
+  BE_INLINE void row_norms(Cell* line, const Cell* x) const {
+    BE_UNROLL for (int i = 0; i < tile; ++i) line[i] =
+        Field<Real, parts>::of(reflection_of(0, strip(x + i * tile, 1)).norm);
+  }
+
+  BE_INLINE void back_substitute(Cell* x, const Cell* upper) const {
+    _Pragma("unroll 1") for (int owner = (N - 1) / tile; owner >= 0; --owner)
+        BE_UNROLL for (int j = tile - 1; j >= 0; --j) {
+      share_row_and_column(x, upper, owner, j);
+      const Strip rest = tiles.right[0][c], beside = tiles.right[1][r];
+      const Real inverse = real(tiles.right[1][owner].x[j]);
+      BE_UNROLL for (int at = 0; at < fixed_cells; ++at) {
+        const Number solved = inverse * rest.x[at % tile];
+        const int above = owner * tile + j - row(at / tile);
+        if (above == 0) x[at] = solved;
+        if (above > 0) x[at] = x[at] - beside.x[at / tile] * solved;
       }
     }
   }

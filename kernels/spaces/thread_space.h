@@ -26,6 +26,10 @@ struct ThreadSpace : LaneSpace<Real, parts, N> {
     ThreadSpace::LaneSpace::qr_update(l, m, N);
   }
 
+  BE_INLINE void qr_undo(Cell* l, Cell* m, const Cell* reflections, int) const {
+    ThreadSpace::LaneSpace::qr_undo(l, m, reflections, N);
+  }
+
   BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int, bool add = false) const {
     ThreadSpace::LaneSpace::multiply(out, a, b, N, add);
   }

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,6 @@ _FLOAT64 = np.dtype(np.float64)
 
 
 class JaxBackend(Backend):
-    can_read = False
-
     def __init__(self, where: foreign.Destination) -> None:
         super().__init__(jnp, on_host=False)
         self.where = where
@@ -71,9 +69,10 @@ class JaxBackend(Backend):
     def solve_pages(self, a: Array, b: Array) -> Array:
         return jnp.linalg.solve(a, b)
 
-    def invert_lower(self, x: Array) -> Array:
-        solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
-        return self.at_full_precision(solve, x, self.eye(x) + 0 * lax.stop_gradient(x))
+    def solve_triangular(self, t: Array, b: Array, lower: bool) -> Array:
+        batch = batch_shape(t, b)
+        solve = partial(lax.linalg.triangular_solve, left_side=True, lower=lower)
+        return self.at_full_precision(solve, self.spread(t, batch), self.spread(b, batch))
 
     def power_of_two(self, k: Array) -> Array:
         # XLA's exp2 is not exact.
@@ -83,9 +82,6 @@ class JaxBackend(Backend):
 
     def detach(self, x: Array) -> Array:
         return lax.stop_gradient(x)
-
-    def survey(self, name: str, counts: Array, *masks: Array | None) -> tuple[Self, list[bool]]:
-        return self, [mask is not None for mask in masks]
 
     def iterate(self, times: int, step: Step, state: Arrays) -> Arrays:
         after = jax.eval_shape(step, *state)

@@ -105,12 +105,6 @@ class TorchArithmetic(Arithmetic):
             else super().fill(mask, value, x)
         )
 
-    def _read(self, counts: Array, masks: list[Array]) -> list[int]:
-        if self.on_host:
-            return super()._read(counts, masks)
-        columns = torch.cat(torch.broadcast_tensors(counts, *masks), -1)
-        return [int(x) for x in columns.reshape(-1, 1 + len(masks)).amax(0).tolist()]
-
     def maybe(self, mask: Array) -> bool:
         return not self.on_host or bool(mask.any())
 
@@ -119,6 +113,19 @@ class TorchArithmetic(Arithmetic):
             # The forward-mode rule of `solve` gives wrong second derivatives.
             return torch.linalg.inv_ex(a)[0] @ b
         return torch.linalg.solve_ex(a, b)[0]
+
+    def solve_triangular(self, t: Array, b: Array, lower: bool) -> Array:
+        def solve(t: Array, b: Array) -> Array:
+            return torch.linalg.solve_triangular(t, b, upper=not lower)
+
+        return self.at_full_precision(solve, t, b)
+
+    def has_qr(self) -> bool:
+        return bool(self.device.type != "mps")
+
+    def qr(self, x: Array, with_q: bool) -> tuple[Array, Array]:
+        q, r = torch.linalg.qr(x, "reduced" if with_q else "r")
+        return q, r
 
     def table(self, values: Any, like: Array) -> Array:
         if self.on_host:

@@ -21,6 +21,7 @@ _WARP, _BLOCK, _LARGEST_TILE = 32, 128, 4
 # rest of its state. The second is where local memory nears 1 KB, for the few that no team can
 # spread any thinner; the driver reserves it for every resident thread.
 _COMFORTABLE, _BEARABLE = 600, 1100
+_STATE = 128  # bytes beside its matrices that a thread of the largest team spills
 
 
 @cache
@@ -102,6 +103,8 @@ def variant_for(task: Task, dtype: str, n: int) -> Variant | str:
     # 1024 threads get 64 registers each, so they come last.
     fits = [side for side, load in loads.items() if load <= _COMFORTABLE and side < 32]
     fits += [side for side in (16, 8, 4, 2, 1, 32) if loads.get(side, np.inf) <= _BEARABLE]
+    if fits[:1] == [32] and operation.matrices * number_bytes > _COMFORTABLE - _STATE:
+        return f"the CUDA kernel of {operation.name} in {dtype} stops at n = 16, and n is {n}"
     if not fits:
         return f"the CUDA kernel cannot hold {operation.name} with k = {task.k} in {dtype}"
     return Variant(operation.name, dtype, n, task.k, fits[0] ** 2)

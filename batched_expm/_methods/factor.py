@@ -1,0 +1,147 @@
+"""Triangular square roots of a covariance that is never formed, and their derivatives.
+
+A square root of Q is any M with M M^H = Q, and the factor L is the lower triangular one with a
+real diagonal >= 0. Then M = L W, where W has orthonormal rows.
+"""
+
+from typing import NamedTuple
+
+from .._arithmetic import Arithmetic, Array, Arrays
+from .recipe import pivot_floor
+from .scaling import normalise, normalise_rows, row_norms
+
+# Above this order the library's QR is used, where the loop below would be many small operations.
+_LARGEST_BY_LOOP = 16
+
+
+class Factored(NamedTuple):
+    factor: Array
+    orthonormal: Array  # W, or None if it was not asked for
+
+
+def triangularise(ops: Arithmetic, m: Array, with_w: bool = False) -> Factored:
+    """M = L W, by the Householder reflections of [0, M].
+
+    The leading zeros give a row of zeros a column of zeros in L, and a row of zeros in W.
+    """
+    if m.shape[-2] > _LARGEST_BY_LOOP and ops.has_qr():
+        return _by_library(ops, m, with_w)
+    return _by_loop(ops, m, with_w)
+
+
+def _by_library(ops: Arithmetic, m: Array, with_w: bool) -> Factored:
+    xp, n = ops.xp, m.shape[-2]
+    unit, sizes = normalise_rows(ops, m)
+    q, r = ops.qr(ops.adjoint(ops.block([0 * ops.eye(m), unit])), with_w)
+    # The diagonal of R is real, and has either sign.
+    signs = ops.cast(1 - 2 * ops.indicator(-ops.real(ops.diagonal(r)), 0), m)
+    factor = sizes * ops.adjoint(r) * signs
+    factor = xp.where(ops.eye(m) != 0, ops.cast(xp.abs(factor), m), xp.tril(factor))
+    return Factored(factor, ops.adjoint(q[..., n:, :] * signs) if with_w else None)
+
+
+def _by_loop(ops: Arithmetic, m: Array, with_w: bool) -> Factored:
+    """Modified Gram-Schmidt, which is the same computation.
+
+    With u_j row j of what is left of M over its norm, column j of L is M u_j^H, and M loses
+    M u_j^H u_j. The u_j are not orthogonal where M is ill-conditioned, but the reflections' own
+    rows are: w_j = u_j - the sum of (u_j u_i^H) w_i over i < j.
+    """
+    xp, n = ops.xp, m.shape[-2]
+    rows = xp.arange(n, device=ops.device)[:, None]
+
+    def reflect(m: Array, factor: Array, j: Array, *kept: Array) -> Arrays:
+        zero = ops.number(0, m)
+        row = xp.sum(xp.where(rows == j, m, zero), axis=-2, keepdims=True)
+        unit, exponent = normalise(ops, row)
+        norm = xp.sqrt(ops.real(ops.inner(unit, unit)))
+        u = unit / xp.where(norm > 0, norm, ops.number(1, norm))
+        below = xp.where(rows > j, ops.matmul(m, ops.adjoint(u)), zero)
+        column = xp.where(rows == j, ops.cast(norm * ops.power_of_two(exponent), m), below)
+        if kept:
+            us, ws = kept
+            w = u - ops.matmul(ops.matmul(u, ops.adjoint(us)), ws)
+            kept = xp.where(rows == j, u, us), xp.where(rows == j, w, ws)
+        return m - below * u, xp.where(rows.mT == j, column, factor), j + 1, *kept
+
+    factor = xp.zeros((*m.shape[:-1], n), dtype=m.dtype, device=ops.device)
+    kept = (xp.zeros_like(m), xp.zeros_like(m)) if with_w else ()
+    _, factor, _, *found = ops.iterate(n, reflect, (m, factor, xp.zeros_like(rows[0, 0]), *kept))
+    return Factored(factor, found[1] if with_w else None)
+
+
+def floor_of(ops: Arithmetic, factor: Array, judged: int) -> Array:
+    """Each page's floor, as a share of a row's norm: 0 unless a pivot is mere rounding noise.
+
+    Below such a pivot, rounding would choose a whole column. So that page gets the factor of
+    Q + floor^2 diag(Q), which is unique and moves Q by a roundoff. Only the first `judged` pivots
+    count.
+    """
+    xp, (least, floor) = ops.xp, pivot_floor(ops.precision(factor))
+    small = ops.real(ops.diagonal(factor)).mT < least * row_norms(ops, factor)
+    pages = xp.any(small[..., :judged, :], axis=(-2, -1), keepdims=True)
+    return floor * ops.cast(pages, ops.real(factor))
+
+
+def add_floor(ops: Arithmetic, factor: Array, floor: Array, with_w: bool = False) -> Factored:
+    """The factor of [L, floor diag(the norms of its rows)]."""
+    diagonal = (floor * row_norms(ops, factor)) * ops.eye(factor)
+    return triangularise(ops, ops.block([factor, diagonal]), with_w)
+
+
+class Pivoted(NamedTuple):
+    """A factor L made ready for solves. The unknown of a pivot that is zero is zero too.
+
+    So is that of a pivot so far below the page's largest entry that the unknown could overflow.
+    """
+
+    ops: Arithmetic
+    factor: Array
+    unit: Array  # L with each row divided by its size, and a row of I for each zero pivot
+    inverse_sizes: Array  # a column, with 0 for each zero pivot
+    exponent: Array  # of L's largest entry, by which the sizes have been divided
+
+    @classmethod
+    def of(cls, ops: Arithmetic, factor: Array) -> "Pivoted":
+        xp, precision = ops.xp, ops.precision(factor)
+        scaled, exponent = normalise(ops, factor)
+        live = ops.real(ops.diagonal(scaled)).mT > 2.0**precision.min_exponent / precision.roundoff
+        unit, sizes = normalise_rows(ops, xp.where(live, scaled, ops.eye(factor)))
+        return cls(ops, factor, unit, ops.cast(live, sizes) / sizes, exponent)
+
+    def solve(self, x: Array) -> Array:
+        """L^-1 x."""
+        ops, x = self.ops, self.ops.scale_down(x, self.exponent)
+        return ops.solve_triangular(self.unit, x * self.inverse_sizes, lower=True)
+
+    def solve_adjoint(self, x: Array) -> Array:
+        """L^-H x."""
+        ops, x = self.ops, self.ops.scale_down(x, self.exponent)
+        return ops.solve_triangular(ops.adjoint(self.unit), x, lower=False) * self.inverse_sizes
+
+    def upper_half(self, x: Array) -> Array:
+        """The upper triangle of x, with half of its diagonal."""
+        xp, eye = self.ops.xp, self.ops.eye(x)
+        return x * (xp.triu(xp.ones_like(eye)) - 0.5 * eye)
+
+    def tangent(self, dr: Array) -> Array:
+        """dL, from any dR with dQ = dR L^H + L dR^H.
+
+        All such differ by L S with S^H = -S. The S that makes dL lower triangular with a real
+        diagonal is U^H - U, where U is the upper half of L^-1 dR. The row of a zero pivot stays
+        whole, since Q's derivative needs it.
+        """
+        ops, xp = self.ops, self.ops.xp
+        upper = self.upper_half(self.solve(dr))
+        dl = dr + ops.matmul(self.factor, ops.adjoint(upper) - upper)
+        lower = xp.tril(xp.ones_like(ops.eye(dl))) != 0
+        return xp.where(lower | (self.inverse_sizes == 0), dl, ops.number(0, dl))
+
+    def cotangent(self, grad_l: Array) -> Array:
+        """The adjoint of `tangent`: the Z with <Z, dR> = <grad_l, dL>.
+
+        It is 2 grad_Q L. So any square root M = L W has the cotangent Z W, which needs no solve.
+        """
+        ops = self.ops
+        product = ops.matmul(ops.adjoint(self.factor), grad_l)
+        return grad_l + self.solve_adjoint(self.upper_half(ops.adjoint(product) - product))

@@ -1,0 +1,285 @@
+"""Systems as people have them: with one input, badly scaled, or far from normal."""
+
+import re
+from functools import partial
+
+import jax
+import matrices
+import numpy as np
+import pytest
+import reference
+import scipy.linalg
+import scipy.signal
+import torch
+from helpers import assert_close
+from numpy.testing import assert_allclose, assert_array_equal
+
+import batched_expm as be
+from batched_expm._engines.contract import SOURCE
+from batched_expm._operations import OPERATIONS
+from batched_expm._precision import DOUBLE, SINGLE
+
+SYSTEMS = matrices.structured_systems(7)
+# The floor leaves a factor right to about the square root of the roundoff.
+BOUNDS = {"float32": 1e-2, "float64": 1e-6, "complex64": 1e-2, "complex128": 1e-6}
+
+
+def system(name, dtype, n=7):
+    """A complex one has states of different phases, and oscillates."""
+    a, g = matrices.structured_systems(n)[name]
+    if "complex" in dtype:
+        phases = 1j ** np.arange(len(a))[:, None]
+        a, g = phases * a / phases.T + 0.5j * np.eye(len(a)), phases * g
+    return a.astype(dtype), g.astype(dtype)
+
+
+def gap(found, truth):
+    found, truth = (np.asarray(torch.as_tensor(x).numpy(force=True)) for x in (found, truth))
+    return abs(found - truth).max() / abs(truth).max()
+
+
+def through_factor(a, g, t, engine="auto"):
+    gd = be.discretize_diffusion(a, g, t, engine=engine).Gd
+    return gd @ gd.conj().mT
+
+
+def directly(a, g, t):
+    return be.discretize_noise(a, g @ g.conj().mT, t).Qd
+
+
+def widened(x):
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_derivatives_of_qd_through_its_factor(engine, name, dtype):
+    """In double precision also in the zeros of A and G, where the slope of Gd itself is huge."""
+    a, g = map(torch.tensor, system(name, dtype))
+    point = a, g, torch.tensor(0.75, dtype=a.real.dtype)
+    weights = torch.tensor(matrices.gaussian(a.shape, dtype))
+    found = torch.func.vjp(partial(through_factor, engine=engine), *point)[1](weights)
+    truths = torch.func.vjp(directly, *map(widened, point))[1](widened(weights))
+    counts = [(x != 0) | (dtype != "float32") for x in point]
+    for x, truth, mask in zip(found, truths, counts, strict=True):
+        assert gap(x * mask, truth * mask) < BOUNDS[dtype]
+    changes = weights * counts[0], weights[:, :1] * counts[1], point[2]
+    found = torch.func.jvp(partial(through_factor, engine=engine), point, changes)[1]
+    truth = torch.func.jvp(directly, tuple(map(widened, point)), tuple(map(widened, changes)))[1]
+    assert gap(found, truth) < BOUNDS[dtype]
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(7, "float32"), (7, "complex128"), (26, "float64")])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_factor_is_unique_and_proportional_to_the_noise(name, n, dtype):
+    """So equal draws give equal paths, and the slope in the noise level is known."""
+    a, g = map(torch.tensor, system(name, dtype, n))
+    first = be.discretize_diffusion(a, g, 0.75, engine="kernel").Gd
+    weights = torch.tensor(matrices.gaussian(a.shape, dtype))
+    for engine in "kernel", "portable":
+
+        def factor(level, engine=engine):
+            return be.discretize_diffusion(a, level * g, 0.75, engine=engine).Gd
+
+        level = torch.tensor(1.7, dtype=a.real.dtype)
+        gd, slope = torch.func.jvp(factor, (level,), (level,))
+        assert max(gap(gd / level, first), gap(slope, gd)) < BOUNDS[dtype]
+        found = torch.func.vjp(factor, level)[1](weights)[0]
+        assert abs(found - (weights.conj() * first).sum().real) < BOUNDS[dtype] * first.abs().sum()
+
+
+@pytest.mark.parametrize("engine", ["kernel", pytest.param("portable", marks=pytest.mark.slow)])
+def test_derivatives_of_a_singular_factor_in_jax(engine):
+    a, g = system("twins", "float64", 4)
+    weights = matrices.gaussian(a.shape)
+
+    def loss(function, a):
+        return (function(a, g, 2.5) * weights).sum()
+
+    ours = partial(loss, partial(through_factor, engine=engine))
+    truth = torch.func.grad(
+        lambda a: (directly(a, torch.tensor(g), 2.5) * torch.tensor(weights)).sum()
+    )
+    assert gap(np.array(jax.jit(jax.grad(ours))(a)), truth(torch.tensor(a))) < 1e-6
+
+
+def test_gradient_in_the_noise_of_a_state_that_has_none(engine):
+    a, g = (
+        torch.diag(torch.tensor([-1.0, -2, -3]).double()),
+        torch.tensor([[0.0], [1], [2]]).double(),
+    )
+    found, truth = (
+        torch.func.jacrev(f, 1)(a, g, 0.5)
+        for f in (partial(through_factor, engine=engine), directly)
+    )
+    assert gap(found, truth) < 1e-13
+
+
+def test_slope_of_the_factor_in_a_stiff_step_does_not_cancel(engine):
+    a, g = torch.tensor([[-30.0, 1], [0, -40]]).double(), torch.eye(2).double()
+    t = torch.tensor(1.0).double()
+    e = torch.tensor(reference.expm(a.numpy()))
+    for jacobian in torch.func.jacrev, torch.func.jacfwd:
+        assert gap(jacobian(partial(through_factor, engine=engine), 2)(a, g, t), e @ e.T) < 1e-12
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_second_derivatives_of_the_factor(dtype):
+    """With one input and a well-conditioned Qd, whose dual system's is nearly singular."""
+    a, g = system("chain", dtype, 3)
+    leaves = [torch.tensor(x, requires_grad=True) for x in (a, g, np.array([0.5, 3]))]
+    options = {"fast_mode": True, "check_fwd_over_rev": True}
+    assert torch.autograd.gradgradcheck(be.discretize_diffusion, leaves, **options)
+
+    changes = tuple(x.detach().clone() for x in leaves)
+
+    def slope(*point):
+        return torch.func.jvp(be.discretize_diffusion, point, changes)[1]
+
+    assert torch.autograd.gradcheck(slope, leaves, fast_mode=True)
+
+
+@pytest.mark.parametrize("function", [be.discretize, be.discretize_noise, be.discretize_diffusion])
+@pytest.mark.parametrize("results", [[0], [1], [0, 1]], ids=str)
+def test_second_derivatives_where_only_the_other_operand_is_a_stack(function, results):
+    given = matrices.gaussian((2, 2)), matrices.gaussian((3, 2, 2), seed=1), np.array(0.5)
+    leaves = [torch.tensor(x, requires_grad=1 in results or x.ndim < 3) for x in given]
+    assert torch.autograd.gradgradcheck(
+        lambda *x: tuple(function(*x)[i] for i in results), leaves, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize(("n", "columns"), [(17, 1), (26, 3), (49, 2), (70, 70), (37, 90)])
+def test_factor_of_larger_pages(n, columns, precision):
+    a, g = matrices.stack(2, n, precision) / 4, matrices.gaussian((n, columns), precision)
+    truth = be.discretize_noise(a.astype(float), g.astype(float) @ g.T, 1.5).Qd
+    for engine in "kernel", "portable":
+        gd = be.discretize_diffusion(a, g, 1.5, engine=engine).Gd
+        assert_array_equal(gd, np.tril(gd))
+        assert_close((gd.astype(float) @ gd.mT).astype(precision), truth, 60)
+
+
+def test_the_cuda_kernel_has_room_for_every_legendre_term():
+    text = (SOURCE / "algorithm/diffusion_reverse.h").read_text()
+    single, double, longest = map(
+        int, re.search(r"\? (\d+) : (\d+)\) \+ \(n < (\d+)", text).groups()
+    )
+    operation = OPERATIONS["diffusion_reverse"]
+    for precision, first in (SINGLE, single), (DOUBLE, double):
+        for n in 1, 9, 32:
+            terms = operation.recipe(operation.default_task, precision, n).legendre_terms
+            assert terms <= first + min(n, longest) - 1
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "dtype"),
+    [("twins", 3, "float32"), pytest.param("masses", 6, "complex128", marks=pytest.mark.slow)],
+)
+def test_the_cuda_kernels_give_the_definitions_factor_and_gradient(cuda_tensor, name, n, dtype):
+    a, g = system(name, dtype, n)
+    weights, steps = matrices.gaussian((2, n, n), dtype), np.array([0.25, 3], a.real.dtype)
+    for noise in g, np.tile(g, n + 2):
+        found = []
+        for tensor, engine in (cuda_tensor, "kernel"), (torch.tensor, "portable"):
+            leaves = [tensor(x).requires_grad_() for x in (a, noise, steps)]
+            gd = be.discretize_diffusion(*leaves, engine=engine).Gd
+            found.append([gd, *torch.autograd.grad(gd @ gd.mH, leaves, tensor(weights))])
+        assert max(map(gap, *found)) < BOUNDS[dtype]
+
+
+def lyapunov(a, q):
+    """By Kronecker's product in Arb, for real matrices."""
+    from flint import arb_mat, ctx
+
+    eye, a = np.eye(len(a)), a.astype(float)
+    with ctx.workprec(1500):
+        left, right = (arb_mat(x.tolist()) for x in (np.kron(a, eye), np.kron(eye, a)))
+        found = (left + right).solve(arb_mat((-q.astype(float)).reshape(-1, 1).tolist()))
+        return np.array([float(x.mid()) for x in found.entries()]).reshape(a.shape)
+
+
+FILTERS = {
+    "Butterworth": scipy.signal.butter(8, 6283.0, analog=True),
+    "Bessel": scipy.signal.bessel(5, 3e5, analog=True),
+    "Chebyshev": scipy.signal.cheby1(6, 1, 2e4, analog=True),
+    "band-pass": scipy.signal.butter(3, [2000, 9000], "bandpass", analog=True),
+    "slow": scipy.signal.butter(5, 0.01, analog=True),
+}
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_stationary_covariance_of_a_filter_in_hertz(engine, precision, name):
+    a, b, c, _ = scipy.signal.tf2ss(*FILTERS[name])
+    # The controllable form with its one input, the same in reverse order, and the observable form.
+    for page, g in (a, b), (a[::-1, ::-1], b[::-1]), (a.T, c.T / abs(c).max()):
+        page, q = page.astype(precision), (g @ g.T).astype(precision)
+        assert_close(be.stationary_covariance(page, q, engine=engine), lyapunov(page, q), 500)
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_stationary_covariance_far_from_normal_is_right_or_nan(engine, precision, n):
+    turn = np.linalg.qr(matrices.gaussian((n, n)))[0]
+    couplings = np.geomspace(1, 1e4, 17)[:, None, None]
+    a = (turn @ (couplings * np.eye(n, k=1) - np.eye(n)) @ turn.T).astype(precision)
+    found = be.stationary_covariance(a, np.eye(n, dtype=precision), engine=engine)
+    given = np.isfinite(found).all((1, 2))
+    assert given[:3].all()
+    assert np.isnan(found[~given]).all()
+    for p, page in zip(found[given], a[given], strict=True):
+        assert gap(p, lyapunov(page, np.eye(n))) < {"float32": 1e-2, "float64": 4e-6}[precision]
+
+
+def test_a_triangular_page_far_from_normal_keeps_its_covariance(engine, precision):
+    a = (1000 * np.eye(4, k=1) - np.eye(4)).astype(precision)
+    found = be.stationary_covariance(a, np.eye(4, dtype=precision), engine=engine)
+    assert_allclose(found, lyapunov(a, np.eye(4)), rtol=100 * np.finfo(precision).eps)
+
+
+def test_an_undamped_oscillation_in_skewed_coordinates_has_no_covariance(engine, precision):
+    b, c = np.random.default_rng(0).integers(20, 200, (2, 200))
+    diagonal = np.floor(np.sqrt(b * c - 1))
+    a = np.array([[[92, 55], [-154, -92]], *np.moveaxis([[diagonal, b], [-c, -diagonal]], 2, 0)])
+    found = be.stationary_covariance(a.astype(precision), np.eye(2, dtype=precision), engine=engine)
+    assert np.isnan(found).all()
+
+
+def test_entries_of_a_growing_page_count_from_its_largest(engine):
+    a = np.float32(60 * np.eye(5) + 1e-11 * np.eye(5, k=1))
+    found, truth = be.expm(a, engine=engine), reference.expm(a)
+    assert_allclose(found, truth, rtol=160 * 2.0**-24, atol=1e-31 * truth.max())
+    assert found[0, 2] > 0
+
+
+@pytest.mark.parametrize(("size", "dt"), [(1e28, 1e9), (1e-20, 1e9), (1e30, 1e-9)])
+@pytest.mark.parametrize("function", [be.discretize, be.discretize_noise])
+def test_a_gradient_keeps_its_range_while_dt_times_it_does(engine, function, size, dt):
+    def gradient(dtype):
+        a = torch.tensor([[-1, 0.5], [-0.25, -2]], dtype=dtype)
+        m = size * torch.eye(2, dtype=dtype)
+        return torch.func.grad(lambda a: function(a, m, dt, engine=engine)[1].sum())(a)
+
+    assert gap(gradient(torch.float32), gradient(torch.float64)) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["zoh", "foh", "bilinear", "euler", "impulse"])
+def test_placeholders_for_c_and_d_are_taken_as_scipy_takes_them(method):
+    from batched_expm.compat.scipy import cont2discrete
+
+    a, b, c = (
+        matrices.gaussian((3, 3)),
+        matrices.gaussian((3, 2)),
+        matrices.gaussian((2, 3), seed=1),
+    )
+    outputs = [(c, 0), (c[0], 0), (c, np.zeros((1, 1))), (c[:1], np.zeros(2))]
+    if method == "zoh":
+        outputs += [(c, None), (None, None), (0, 0), (np.nan * c, np.zeros((2, 2)))]
+    for pair in outputs:
+        found, expected = (
+            f((a, b, *pair), 0.25, method) for f in (cont2discrete, scipy.signal.cont2discrete)
+        )
+        for x, y in zip(found, expected, strict=True):
+            assert x is y is None or np.shape(x) == np.shape(y)
+            assert x is y or np.allclose(x, y, rtol=1e-12, atol=1e-14)
+    assert_allclose(cont2discrete((a, b, None, None), 0.25, method)[1], expected[1], rtol=1e-12)
+    with pytest.raises(TypeError, match="None"):
+        cont2discrete((a, None, c, 0), 0.25, method)
