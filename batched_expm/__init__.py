@@ -1,6 +1,7 @@
 """The matrix exponential and its integrals, on stacks of NumPy, PyTorch, JAX and CuPy arrays."""
 
 from ._exponential import expm, expm1, phi, plan
+from ._filtering import kalman_filter
 from ._methods.johnson import Johnson
 from ._methods.kallstrom import Kallstrom
 from ._methods.sastre import Sastre
@@ -28,6 +29,7 @@ __all__ = [
     "expm1",
     "expm_cond",
     "expm_frechet",
+    "kalman_filter",
     "phi",
     "plan",
     "propagate",

@@ -69,6 +69,9 @@ class Arithmetic(Loops):
         singular = (xp.linalg.slogdet(a)[0] == 0)[..., None, None]
         return self.set_nan(singular, xp.linalg.solve(xp.where(singular, self.eye(a), a), b))
 
+    def has_float64(self) -> bool:
+        return True
+
     def lowers_float32(self, like: Array) -> bool:
         """Whether the user's settings allow TF32 or less inside single-precision products."""
         return False

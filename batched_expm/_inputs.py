@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._arithmetic import Array, Arrays
+from ._arithmetic import Array, Arrays, Shape
 from ._backends import backend_of, shortcut_for
 from ._backends.base import Backend, check_dtype
 from ._backends.numpy import NUMPY
@@ -22,6 +22,7 @@ class _Value:
         self.operand, self.data, self.dtype, self.weak = operand, data, dtype, weak
         self.name = operand.name
         self.shape = () if isinstance(data, _NUMBERS) else tuple(data.shape)
+        self.omitted: Shape = ()  # the last axis, if the argument leaves it out
 
 
 class Inputs(NamedTuple):
@@ -116,8 +117,10 @@ def _check_shapes(values: list[_Value]) -> None:
     sizes = {"n": a[-1]}
     for value in values[1:]:
         axes, shape = value.operand.axes, value.shape
-        pairs = paired_from_end(axes, shape)
-        if len(shape) < len(axes) or any(sizes.get(x, size) != size for x, size in pairs):
+        if len(shape) == value.operand.short_rank and (not shape or sizes.get(axes[-1], 1) == 1):
+            value.omitted = (sizes.get(axes[-1], 1),)
+        pairs = paired_from_end(axes, shape + value.omitted)
+        if len(pairs) < len(axes) or any(sizes.get(x, size) != size for x, size in pairs):
             wanted = ", ".join([str(sizes.get(letter, letter)) for letter in axes])
             raise ValueError(
                 f"{value.name} must have shape (..., {wanted}) to go with {first} of shape {a}; "
@@ -132,6 +135,10 @@ def _why_no_broadcast(values: list[_Value]) -> str:
     if any(value.operand.lacks_time for value in values):
         timed = ", ".join([value.name for value in values if not value.operand.lacks_time])
         rule += f". The last batch axis of {timed} is time, which the others lack"
+        for value in values:
+            if len(value.operand.axes) == 2 < len(value.shape) and not value.operand.lacks_time:
+                rule += f". For a stack of constant systems, pass {value.name}[..., None, :, :]"
+                break
     return f"the batch axes do not broadcast: got shapes {shapes}. {rule}"
 
 
@@ -140,6 +147,8 @@ def _as_pages(value: _Value, backend: Backend, dtype: str, keep_scalar: bool) ->
     if keep_scalar and not operand.axes and isinstance(value.data, (int, float)):
         return Scalar(value.data)
     stack = backend.convert(value.data, dtype)
+    if value.omitted:
+        stack = backend.xp.broadcast_to(stack[..., None], value.shape + value.omitted)
     if len(operand.axes) < 2:
         stack = stack[..., None, :] if operand.axes else stack[..., None, None]
     return stack[..., None, :, :] if operand.lacks_time else stack

@@ -52,6 +52,32 @@ class Loops:
             state = step(*state)
         return state
 
+    def scan(
+        self,
+        steps: int,
+        step: Callable[..., tuple[Arrays, Arrays]],
+        state: Arrays,
+        pages: Arrays,
+        backwards: bool = False,
+    ) -> Arrays:
+        """`state, rows = step(state, *rows of the pages)` for each step, and those rows as pages.
+
+        A page that is None or has one row is the same at every step.
+        """
+        found: list[Array] = []
+        for k in reversed(range(steps)) if backwards else range(steps):
+            given = [x if x is None or x.shape[-2] == 1 else x[..., k : k + 1, :] for x in pages]
+            state, rows = step(state, *given)
+            found = found or [
+                self.xp.empty(
+                    (*x.shape[:-2], steps, x.shape[-1]), dtype=x.dtype, device=self.device
+                )
+                for x in rows
+            ]
+            for result, row in zip(found, rows, strict=True):
+                result[..., k : k + 1, :] = row
+        return tuple(found)
+
     def until(self, most: int, step: Step, state: Arrays) -> Arrays:
         """Apply `state = step(*state)` while the mask `state[0]` has a page, or `most` times.
 

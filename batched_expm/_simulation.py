@@ -9,24 +9,25 @@ from ._operations.base import MATRIX, STEP, Operand, Task
 from ._operations.diffusion import DIFFUSION
 from ._operations.expm import EXPM
 from ._operations.hold import HOLD
-from ._operations.propagate import PROPAGATE, flatten
+from ._operations.propagate import PROPAGATE, START, apply
+from ._operations.time_loop import flatten
 from ._options import checked_task
 
-_START = Operand("x0", "n", lacks_time=True)
-_PROPAGATED = (Operand("Ad", "nn"), _START, Operand("drive", "n", optional=True))
+_WIDE = 32  # beyond so many inputs, a device multiplies by Bd before the loop
+_PROPAGATED = (Operand("Ad", "nn"), START, Operand("drive", "n", optional=True))
 _SIMULATED = (
     MATRIX._replace(lacks_time=True),
-    _START,
+    START,
     STEP,
-    Operand("B", "nr", optional=True, lacks_time=True),
-    Operand("u", "r", optional=True),
-    Operand("G", "nq", optional=True, lacks_time=True),
+    Operand("B", "nr", optional=True, lacks_time=True, short_rank=1),
+    Operand("u", "r", optional=True, short_rank=1),
+    Operand("G", "nq", optional=True, lacks_time=True, short_rank=1),
     Operand("noise", "n", optional=True),
 )
 
 
 def _run(task: Task, backend: Backend, operands: Arrays) -> Array:
-    pages = tuple([x if x is None else flatten(backend, x) for x in operands])
+    pages = tuple([flatten(backend, x) for x in operands])
     return backend.evaluate(task, pages)[0]
 
 
@@ -37,7 +38,7 @@ def propagate(Ad: Array, x0: Array, drive: Array | None = None, *, engine: str =
     ----------
     Ad : array_like, shape (..., T, n, n)
         Time is the last batch axis and broadcasts like any other, so a constant Ad is not copied.
-    x0 : array_like, shape (..., n)
+    x0 : scalar or array_like, shape (..., n)
     drive : array_like, shape (..., T, n), optional
     engine
         As in `expm`.
@@ -46,6 +47,10 @@ def propagate(Ad: Array, x0: Array, drive: Array | None = None, *, engine: str =
     -------
     array, shape (..., T, n)
         A value that is not finite makes its own trajectory NaN from that step on, and no other.
+
+    See Also
+    --------
+    simulate : The same from a system in continuous time.
 
     Examples
     --------
@@ -83,18 +88,25 @@ def simulate(
     Parameters
     ----------
     A : array_like, shape (..., n, n)
-    x0 : array_like, shape (..., n)
+    x0 : scalar or array_like, shape (..., n)
     dt : scalar or array_like, shape (..., T)
         The length of each step. With noise, a negative one makes the trajectory NaN from there on.
     B, u : array_like, shapes (..., n, r) and (..., T, r), optional
+        A vector `B` is one column. Where `B` has one column, a vector `u` is its T values.
     G, noise : array_like, shapes (..., n, q) and (..., T, n), optional
-        `noise` holds the caller's standard normal draws, n a step whatever q is.
+        `noise` holds the caller's standard normal draws, n a step whatever q is. A vector `G` is
+        one column.
     tol, engine
         As in `expm`.
 
     Returns
     -------
     array, shape (..., T, n)
+
+    See Also
+    --------
+    discretize, discretize_diffusion, propagate : Its parts.
+    kalman_filter : The states from measurements of them.
 
     Examples
     --------
@@ -115,6 +127,9 @@ def simulate(
         ad, gd = backend.evaluate(Task(DIFFUSION, None, task.tol, engine), (a, step, g))
     if b is not None:
         ad, bd = backend.evaluate(Task(HOLD, None, task.tol, engine), (a, step, b))
+        if b.shape[-1] > max(_WIDE, b.shape[-2]) and not backend.on_host:
+            rows = backend.xp.reshape(held, (*(held.shape[:-2] or (1,)), held.shape[-1]))
+            bd, held = None, apply(backend, bd, rows)[..., None, :]
     if ad is None:
         (ad,) = backend.evaluate(Task(EXPM, None, task.tol, engine), (a, step))
     return inputs.finish(_run(task, backend, (ad, start, bd, held, gd, draws)))

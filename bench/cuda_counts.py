@@ -3,7 +3,8 @@
 Registers and memory come from ptxas. With `--mix`, which needs nvidia-cuda-nvdisasm, the share of
 each kind of instruction comes from the SASS. With `--run`, the stand-in driver runs a block of
 pages, and counts its instructions, its sectors of global memory and its bank conflicts. With
-`--tuning` it prints instead how a shared gradient fills a device, and what one input costs.
+`--tuning` it prints instead how a shared gradient fills a device, and what one input costs, and
+with `--loops` the sectors that the steps of a time loop touch.
 """
 
 import argparse
@@ -92,16 +93,26 @@ def print_tuning(arguments: argparse.Namespace) -> None:
         print_row(f"{dtype}, n = {n}", blocks, threads, int(turns), *costs)
 
 
+def print_loops(arguments: argparse.Namespace) -> None:
+    print("Sectors that the steps touch over those that they need, for constant float32 matrices:")
+    print_head("states", "gradients")
+    for n in arguments.orders:
+        loops = OPERATIONS["propagate"], OPERATIONS["propagate_reverse"]
+        print_row(f"n = {n}", *(f"{cuda_traffic.sectors_of_steps(x, n):.2f}" for x in loops))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=["expm"], help=f"of {list(OPERATIONS)}")
     parser.add_argument("--architecture", type=int, default=80)
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     parser.add_argument("--orders", nargs="+", type=int, default=[2, 4, 8, 16, 32])
-    for flag in "--mix", "--run", "--tuning":
+    for flag in "--mix", "--run", "--tuning", "--loops":
         parser.add_argument(flag, action="store_true")
     arguments = parser.parse_args()
-    (print_tuning if arguments.tuning else print_kernels)(arguments)
+    (print_tuning if arguments.tuning else print_loops if arguments.loops else print_kernels)(
+        arguments
+    )
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ These are counts of PTX under a model of the memories, and no timings.
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import pytest
 import batched_expm as be
 from batched_expm._engines.cuda.variant import Variant, variant_for
 from batched_expm._operations import OPERATIONS
-from batched_expm._operations.base import Task
+from batched_expm._operations.base import Operation, Task
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import standin
@@ -46,6 +47,24 @@ def traffic(task: Task, variant: Variant) -> list[str]:
         f"{found.global_sectors / needed:.2f}",
         f"{found.bank_conflicts:.2f}",
     ]
+
+
+def sectors_of_steps(operation: Operation, n: int) -> float:
+    """The sectors that the steps of a noisy study touch, over those that they need.
+
+    The matrices are constant and in float32. Two lengths tell the steps from the start, and both
+    are odd, so that most tracks begin inside a sector.
+    """
+    tracks, matrix = max(2, 32 // n), standin.aligned(np.eye(n, dtype="float32").reshape(1, -1) / 2)
+    task = Task(operation, engine="kernel", wanted=0b010001 if operation.sums else -1)
+    sectors, arrays = [], 3 if operation.sums else 2
+    with on_device() as backend:
+        for steps in 17, 49:
+            rows = standin.aligned(np.ones((tracks, steps, n), "float32"))
+            operands = matrix, matrix[:, :n], None, None, matrix, rows, rows, rows
+            call = partial(backend.compute, task, operands[: len(operation.operands)])
+            sectors.append(standin.counted(call).global_sectors)
+    return (sectors[1] - sectors[0]) / (arrays * tracks * (49 - 17) * n * 4 / 32)
 
 
 def shared_gradient_grid(dtype: str, n: int, steps: int) -> tuple[int, int, float]:

@@ -82,17 +82,19 @@ def training(timer: Timer) -> Iterator[Case]:
             value = partial(ours, *(x.detach() for x in tensors))
             cost = timer.race(Case(label, mine, {"value": value}))
             note = f"{cost['ours'] / cost['value']:.1f} times the value; "
-            note += f"peak {timer.peak_mb(mine):.1f} MB against {timer.peak_mb(theirs):.1f}"
-            yield Case(label, mine, {"PyTorch": theirs}, note)
+            note += (
+                f"peak {timer.peak_mb(mine):.1f} MB against PyTorch's {timer.peak_mb(theirs):.1f}"
+            )
+            arrays = [timer.jax_array(x) for x in given]
+            compiled, in_jax = (
+                jax.jit(partial(_jax_step, f)).lower(*arrays).compile()
+                for f in (ours, partial(recipe, *IN_JAX))
+            )
+            peers = {"PyTorch": theirs, "JAX": partial(in_jax, *arrays)}
+            yield Case(label, mine, peers, note)
             if shared or n > 4:
-                arrays = [timer.jax_array(x) for x in given]
-                mine, theirs = (
-                    jax.jit(partial(_jax_step, f)).lower(*arrays).compile()
-                    for f in (ours, partial(recipe, *IN_JAX))
-                )
-                note = f"peak {_jax_mb(mine):.1f} MB against {_jax_mb(theirs):.1f}"
-                peers = {"JAX": partial(theirs, *arrays)}
-                yield Case(f"{label}, under jit", partial(mine, *arrays), peers, note)
+                note = f"peak {_jax_mb(compiled):.1f} MB against JAX's {_jax_mb(in_jax):.1f}"
+                yield Case(f"{label}, under jit", partial(compiled, *arrays), peers, note)
 
 
 def _times(m: Any, x: Any) -> Any:

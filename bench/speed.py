@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.scipy.linalg
 import jobs
+import loops
 import matrices
 import numpy as np
 import scipy.linalg
@@ -133,12 +134,18 @@ class Bench(Timer):
         for n in 3, 8, 32, 128:
             a = self.tensor(full_stack(n, "float32"), requires_grad=True)
             ours, theirs = (partial(gradient, f, a) for f in (be.expm, torch.linalg.matrix_exp))
-            note = f"peak {self.peak_mb(ours):.0f} MB against {self.peak_mb(theirs):.0f} MB"
-            yield Case(
-                f"forward and backward, float32 {tuple(a.shape)}", ours, {"PyTorch": theirs}, note
+            note = (
+                f"peak {self.peak_mb(ours):.0f} MB against PyTorch's {self.peak_mb(theirs):.0f} MB"
             )
+            in_jax = jax.jit(lambda a: jax.vjp(jax.scipy.linalg.expm, a)[1](a))
+            peers = {
+                "PyTorch": theirs,
+                "JAX": partial(in_jax, self.jax_array(full_stack(n, "float32"))),
+            }
+            yield Case(f"forward and backward, float32 {tuple(a.shape)}", ours, peers, note)
 
     sampling, training, simulation = jobs.sampling, jobs.training, jobs.simulation
+    layers, studies, filtering = loops.layers, loops.studies, loops.filtering
 
     def compiling(self) -> Iterator[Case]:
         a = self.jax_array(matrices.stack(64, 4, "float32"))
@@ -160,7 +167,7 @@ class Bench(Timer):
 
 
 GROUPS = ["sizes", "frameworks", "stacks", "calls", "awkward", "backward"]
-GROUPS += ["sampling", "training", "simulation", "compiling"]
+GROUPS += ["sampling", "training", "simulation", "layers", "studies", "filtering", "compiling"]
 
 
 def gradient(expm: Callable, a: torch.Tensor) -> Any:

@@ -43,6 +43,29 @@ def recurrence(ad, x0, drive):
     return states
 
 
+def filtering_problem(n, p, axes, dtype="float64"):
+    """The arguments of `kalman_filter`, with these batch axes and time last.
+
+    One noise input makes Qd singular, and about a fifth of y is missing.
+    """
+    shapes = (n, n), (n, 1), (p, n), (p, p), (p,), (n,)
+    ad, g, c, root, y, drive = (
+        matrices.gaussian((*axes, *shape), seed=i) for i, shape in enumerate(shapes)
+    )
+    x0, spread = (matrices.gaussian((*axes[:-1], *shape), seed=7) for shape in ((n,), (n, n)))
+    y[abs(y) < 0.25] = np.nan
+    given = (
+        0.7 * ad / n**0.5,
+        g @ g.mT,
+        c,
+        root @ root.mT + np.eye(p) / 4,
+        y,
+        x0,
+        spread @ spread.mT,
+    )
+    return [x.astype(dtype) for x in (*given, drive)]
+
+
 # Every task as a function of (A, a second square matrix, t), giving a tuple of stacks.
 TASKS = {
     "expm": lambda a, m, t, **options: (be.expm(a, t, **options),),
@@ -81,6 +104,7 @@ TRUTHS = {
 KERNEL_TASKS = {
     name: Task(operation, k=3 if name.startswith("phi") else 1)
     for name, operation in OPERATIONS.items()
+    if not operation.works_in_double  # the filter is real, and has its own sizes
 }
 
 

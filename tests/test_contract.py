@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 from helpers import in_new_process
+from samples import sample
 
 from batched_expm._engines import contract, cpu, extension
 from batched_expm._operations import OPERATIONS
@@ -32,6 +33,7 @@ def slots_of(name):
 def test_slots_have_the_names_and_order_of_the_operands_and_results(name):
     operation = OPERATIONS[name]
     names = [x.name for x in (*operation.operands, *operation.results)]
+    names += ["tape"] * bool(operation.workspace(sample(operation), "float32"))
     assert slots_of(name.title().replace("_", "")) == names
     assert len(names) <= contract.constant("array_slots")
 

@@ -7,6 +7,8 @@ from helpers import DTYPES, KERNEL_TASKS, layout_orders
 from batched_expm._engines.cuda import compiler
 from batched_expm._engines.cuda.failures import Unavailable
 from batched_expm._engines.cuda.variant import ENTRY, variant_for
+from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
 
 pytestmark = pytest.mark.nvrtc
 EXPM = KERNEL_TASKS["expm"]
@@ -33,6 +35,19 @@ def test_the_largest_fits(name):
 def test_every_layout_fits(name, dtype, architecture):
     for _, largest in layout_orders(KERNEL_TASKS[name], dtype):
         check_resources(name, dtype, largest, architecture)
+
+
+@pytest.mark.parametrize(
+    "size", [pytest.param(x, marks=pytest.mark.slow) for x in (1, 2, 3, 6)] + [12]
+)
+@pytest.mark.parametrize("name", ["kalman", "kalman_reverse"])
+def test_the_filter_fits(name, size):
+    task = Task(OPERATIONS[name], k=size)
+    found = resources(variant_for(task, "float32", size))
+    assert "warning" not in found.log
+    assert found.shared_bytes <= 48 * 2**10
+    assert found.local_bytes < 1024
+    assert "stops at n = 12" in variant_for(task, "float32", 13)
 
 
 def test_sizes_served():

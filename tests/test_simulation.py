@@ -5,6 +5,7 @@ from math import comb
 import jax
 import jax.test_util
 import matrices
+import mpmath
 import numpy as np
 import pytest
 import reference
@@ -18,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_integrals import each, systems  # noqa: F401
 
 import batched_expm as be
+from batched_expm._engines import cpu
 
 SPRING, PUSH = np.array([[0, 1], [-9, -0.75]]), np.array([[0], [2.0]])
 
@@ -169,12 +171,26 @@ def test_an_unstable_mode_that_nothing_excites_stays_still(engine):
     assert_allclose(found[-1], [0, 2], rtol=1e-15)
 
 
+@pytest.mark.parametrize("design", [(8, 0.02), (6, 0.005)], ids=str)
+def test_a_stable_filter_in_companion_form(run, design):
+    """Its powers are so far from normal that joining steps would leave no digit."""
+    denominator = scipy.signal.butter(*design)[1]
+    ad, drive = scipy.linalg.companion(denominator), np.zeros((700, design[0]))
+    drive[:, 0] = 1
+    with mpmath.workdps(60):
+        outputs = [0] * design[0]
+        for _ in drive:
+            outputs.append(1 + mpmath.fdot(ad[0], outputs[: -design[0] - 1 : -1]))
+    truth = np.array(outputs[design[0] :], float)
+    assert abs(run(be.propagate, ad, 0, drive)[:, 0] - truth).max() < 1e-3 * abs(truth).max()
+
+
 def test_compiled_code_does_not_grow_with_the_steps():
     def size(steps):
         portable = jax.jit(lambda *x: be.propagate(*x, engine="portable"))
         return len(portable.lower(SPRING, np.ones(2), np.ones((steps, 2))).as_text())
 
-    assert size(2**12) < 2.5 * size(2**6)
+    assert size(2**12) < 1.1 * size(2**6)
 
 
 def test_simulate_is_lsim(run):
@@ -208,6 +224,56 @@ def test_free_motion_and_no_inputs_or_noise_sources():
     assert_allclose(
         whole(SPRING, x0, 0.5, none, np.zeros((3, 0)), none, np.ones((3, 2))), expected, 1e-14
     )
+
+
+def test_inputs_as_people_type_them(run):
+    u, noise = matrices.gaussian((6,)), matrices.gaussian((6, 2))
+    expected = whole(SPRING, np.full(2, 1.5), 0.1, PUSH, u[:, None], PUSH, noise)
+    assert_allclose(run(whole, SPRING, 1.5, 0.1, PUSH[:, 0], u, [0, 2], noise), expected, 1e-13)
+
+
+def test_a_vector_is_one_steps_inputs_where_there_are_several():
+    found = be.simulate(SPRING, 0, [0.1] * 3, B=np.eye(2), u=[1, 2])
+    assert_array_equal(found, be.simulate(SPRING, [0, 0], 0.1, B=np.eye(2), u=[[1, 2]] * 3))
+
+
+def test_a_stack_of_constant_systems_is_told_to_add_a_time_axis():
+    with pytest.raises(ValueError, match=r"Ad\[..., None, :, :\]"):
+        be.propagate(np.ones((5, 2, 2)), 0, np.ones((5, 9, 2)))
+
+
+@pytest.mark.parametrize("step", [1e-2, 1e-4, 1e-6])
+def test_short_steps_lose_no_more_than_the_manual_says(engine, precision, step):
+    """A roundoff of the state for each step within the system's memory, which is 1 / (|A| dt)."""
+    steps = np.full(min(int(1 / step), 100_000 if engine == "kernel" else 1000), step, precision)
+    x = be.simulate(np.array([[-1]], precision), 1, steps, engine=engine)[:, 0]
+    truth = np.exp(-steps.astype(float).cumsum())
+    assert abs(x - truth).max() <= len(steps) * np.finfo(precision).eps
+
+
+def test_the_gradient_uses_the_saved_states_unless_they_have_changed(monkeypatch):
+    ad, calls, real = torch.tensor(SPRING / 16, requires_grad=True), [], cpu.extension.run
+    monkeypatch.setattr(cpu.extension, "run", lambda *x: calls.append(1) or real(*x))
+    gradients = []
+    for change, kernel_calls in (lambda x: 2 * x, 2), (lambda x: x.mul_(2), 3):
+        calls.clear()
+        gradients += torch.autograd.grad(change(be.propagate(ad, 1, np.ones((5, 2)))).sum(), ad)
+        assert len(calls) == kernel_calls
+    assert torch.equal(*gradients)
+    step = jax.jit(jax.value_and_grad(lambda ad: be.propagate(ad, 1, np.ones((5, 2))).sum()))
+    assert step.lower(SPRING).compile().as_text().count('custom_call_target="batched_expm"') == 2
+
+
+def test_the_gradient_of_a_study_forms_no_matrix_for_each_path_and_step():
+    in_new_process("""
+        import torch
+        a, steps = (-torch.eye(24)).requires_grad_(), torch.rand(50) + 0.5
+        for paths in 2, 2000:
+            before = peak()
+            x = be.simulate(a, 0, steps, G=torch.eye(24), noise=torch.randn(paths, 50, 24))
+            x.backward(x.detach())
+        assert peak() - before < 5 * x.nbytes
+    """)
 
 
 def arguments(dtype):

@@ -37,7 +37,8 @@ def check_dtype(name: str, dtype: str, shown: object, must_be_real: bool) -> Non
             "convert it to float32, float64, complex64 or complex128"
         )
     if must_be_real and dtype.startswith("complex"):
-        raise TypeError(f"{name} must be real, got dtype {dtype}; expm takes a complex t")
+        advice = "; expm takes a complex t" if name == "dt" else ""
+        raise TypeError(f"{name} must be real, got dtype {dtype}{advice}")
 
 
 class Backend(Arithmetic):
@@ -133,10 +134,10 @@ class Backend(Arithmetic):
         return self._summed(task, operands, found)
 
     def _summed(self, task: Task, operands: Arrays, results: Arrays) -> Arrays:
-        """Finish the sums over pages that an engine has begun."""
+        """Finish the sums over pages that an engine has begun, and drop its workspace."""
         if not task.operation.sums:
             return results
-        pairs = zip(results, task.shapes(operands), strict=True)
+        pairs = zip(results, task.shapes(operands), strict=False)
         return tuple(
             [
                 x if not shape or x.shape == shape else self.own(self.sum_to(x, shape))

@@ -24,6 +24,7 @@ _BLOCKS = ((4, 256), (15, 128), (48, 32), (inf, 8))
 _ALWAYS_FASTER = 160  # than BLAS, up to this order
 _RUN_NANOSECONDS = 25e3  # what a thread's run of pages should take
 _LONGEST_RUN, _WIDEST_VECTOR = 1024, 16
+_TRACK_GROUP = 48  # fills whole vectors, and whole tiles of the rows of larger states
 
 
 class Call(NamedTuple):
@@ -56,6 +57,15 @@ def _run_pages(n: int, page_nanoseconds: float) -> int:
     return group * max(1, int(min(_RUN_NANOSECONDS / page_nanoseconds, _LONGEST_RUN) / group))
 
 
+def _run_tracks(n: int, tracks: int, track_nanoseconds: float) -> int:
+    """The same for a time loop, and also its block. Few tracks go to different threads."""
+    if tracks < 2 * _WIDEST_VECTOR:
+        return 1 if tracks < 4 else 4 if n >= _WIDEST_VECTOR else 8
+    group = _TRACK_GROUP if tracks >= 8 * _TRACK_GROUP else _WIDEST_VECTOR
+    wanted = max(_RUN_NANOSECONDS / track_nanoseconds, min(tracks / 16, 4 * _TRACK_GROUP))
+    return group * max(1, int(min(wanted, _LONGEST_RUN) / group))
+
+
 def refusal(task: Task, operands: Arrays) -> str | None:
     """The CPU's part of `calls.refusal`."""
     if extension is None:
@@ -71,16 +81,19 @@ def refusal(task: Task, operands: Arrays) -> str | None:
 def prepare(task: Task, operands: Arrays, dtype: str, devices: int = 1) -> Call:
     """The call for a task that the kernel takes, which XLA may cut among so many devices."""
     operation, n = task.operation, task.operation.order(operands)
-    block = next(pages for most, pages in _BLOCKS if n <= most)
-    fold = plan_fold(task, operands, block, devices=devices)
     nanoseconds = operation.page_nanoseconds(operands, np.dtype(dtype))
+    if operation.is_time_loop:
+        run = block = _run_tracks(n, prod(batch_shape(*operands)), nanoseconds)
+    else:
+        run, block = _run_pages(n, nanoseconds), next(pages for most, pages in _BLOCKS if n <= most)
+    fold = plan_fold(task, operands, block, devices=devices)
     settings = contract.pack(
         "Settings",
         operation=contract.operations().index(operation.name),
         n=n,
         steps=fold.steps,
         page_picoseconds=int(1e3 * nanoseconds),
-        run_pages=fold.pages if fold.axis else _run_pages(n, nanoseconds),
+        run_pages=fold.pages if fold.axis else run,
     )
     recipe = contract.pack("Recipe", real_dtype(dtype), **recipe_fields(task, dtype, n))
     return Call(signature(operands, fold, dtype, devices > 1) + settings + recipe, fold.shapes)

@@ -37,11 +37,16 @@ def plan_fold(task: Task, operands: Arrays, pages: int, unit: int = 1, devices: 
     shapes, steps = task.shapes(operands), task.operation.steps(operands)
     if not task.operation.sums:
         return Fold(shapes, steps)
-    batch, kinds = batch_shape(*operands), task.operation.results
+    batch, operation = batch_shape(*operands), task.operation
+    kinds = operation.results
 
     def sharing(axis: int) -> list[bool]:
         return [
-            bool(shape and kind.axes and (len(shape) < -axis or shape[axis] == 1))
+            bool(
+                shape
+                and operation.can_fold(kind, operands)
+                and (len(shape) < -axis or shape[axis] == 1)
+            )
             for shape, kind in zip(shapes, kinds, strict=True)
         ]
 
@@ -54,11 +59,11 @@ def plan_fold(task: Task, operands: Arrays, pages: int, unit: int = 1, devices: 
     if axis:
         blocks[axis + 2] = -(-batch[axis + 2] // pages)
     written = [
-        shape and (*(blocks if fold else batch), *shape[-2:])
-        for shape, fold in zip(shapes, folded, strict=True)
+        shape and (*(blocks if fold else batch), *operation.kernel_page(kind, shape, operands))
+        for shape, kind, fold in zip(shapes, kinds, folded, strict=True)
     ]
     if devices == 1:  # where no sum remains, the kernel writes the result itself
         pairs = zip(shapes, written, strict=True)
-        written = [x if x and y and prod(x) == prod(y) else y for x, y in pairs]
+        written = [x if x and y and (x[-2], prod(x)) == (y[-2], prod(y)) else y for x, y in pairs]
     mask = sum([fold << i for i, fold in enumerate(folded)])
     return Fold(written, steps, axis if mask else 0, pages, mask << len(operands))

@@ -38,7 +38,7 @@ def screen(ops: Arithmetic, *operands: Array) -> tuple[Array | None, Arrays]:
 
 def _define(task: Task, ops: Arithmetic, *operands: Array) -> Arrays:
     """The results that the task has, each with the whole batch shape."""
-    invalid, cleaned = (None, operands) if task.operation.recurs else screen(ops, *operands)
+    invalid, cleaned = (None, operands) if task.operation.is_time_loop else screen(ops, *operands)
     batch = batch_shape(*operands)
     return tuple(
         ops.spread(x if invalid is None else ops.set_nan(invalid, x), batch)

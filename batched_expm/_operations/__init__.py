@@ -6,9 +6,10 @@ from .expm import EXPM, EXPM_REVERSE
 from .expm1 import EXPM1
 from .frechet import FRECHET
 from .hold import HOLD, HOLD_REVERSE
+from .kalman import KALMAN, KALMAN_REVERSE
 from .noise import NOISE, NOISE_REVERSE
 from .phi import PHI, PHI_REVERSE
-from .propagate import PROPAGATE
+from .propagate import PROPAGATE, PROPAGATE_REVERSE
 from .stationary import STATIONARY
 
 OPERATIONS: dict[str, Operation] = {
@@ -28,5 +29,8 @@ OPERATIONS: dict[str, Operation] = {
         DIFFUSION_REVERSE,
         STATIONARY,
         PROPAGATE,
+        PROPAGATE_REVERSE,
+        KALMAN,
+        KALMAN_REVERSE,
     )
 }

@@ -33,6 +33,9 @@ class Operand(NamedTuple):
     optional: bool = False
     real: bool = False
     lacks_time: bool = False  # whether it lacks the time axis that ends the others' batch axes
+    # An argument with just so many axes leaves its last one out: a scalar stands for a vector of
+    # equal entries, and a vector for one column.
+    short_rank: int | None = None
 
 
 MATRIX = Operand("A", "nn")
@@ -74,9 +77,9 @@ class Operation:
     results: tuple[Operand, ...]
     needs: Needs
     sums = False  # whether results have their operands' batch axes, and so are sums over pages
-    # Whether it is a recurrence, whose pages have a row for each step and are invalid only from the
-    # first bad one. The kernels run it without the exponential.
-    recurs = False
+    is_time_loop = False  # whether it is a `TimeLoop`
+    saves_results = False  # whether its adjoint can use `Point.results`
+    works_in_double = False  # whether its definition does, whatever the dtype
     largest_on_cpu = 1024
     matrices: int  # see `footprint`
     methods: tuple[type, ...] = ()  # the papers' methods that can stand in for the default
@@ -139,9 +142,21 @@ class Operation:
         real_products = products * (2 if dtype.kind == "c" else 1)
         return float(real_products * dtype.itemsize * (0.2 + n * n * (0.35 + n / 36)))
 
-    def suits_gpu(self, operands: Arrays) -> bool:
-        """False where the CUDA kernel would be slower than the definition."""
-        return True
+    def specialised(self, task: "Task", operands: Arrays) -> "Task":
+        """The task with the `k` that a CUDA kernel for these operands is compiled for."""
+        return task
+
+    def kernel_page(self, result: Operand, shape: Shape, operands: Arrays) -> Shape:
+        """The last two axes that a kernel writes, for a result that is a sum and has this shape."""
+        return shape[-2:]
+
+    def can_fold(self, result: Operand, operands: Arrays) -> bool:
+        """Whether a kernel can sum this result over the pages that share it."""
+        return bool(result.axes)
+
+    def workspace(self, operands: Arrays, dtype: str) -> Shape | None:
+        """The scratch that a CUDA kernel needs in global memory for each page, if any."""
+        return None
 
     def shapes(self, task: "Task", operands: Arrays) -> list[Shape | None]:
         """The whole shape of each result."""
@@ -174,7 +189,7 @@ class Operation:
         """About how many n x n matrices the kernel holds at once."""
         return self.matrices
 
-    def sample(self, draw: Callable[..., Array], n: int) -> Arrays:
+    def sample(self, draw: Callable[..., Array], n: int, k: int = 1) -> Arrays:
         """Well-conditioned NumPy operands to check a kernel on; `draw(*page)` gives a stack."""
         a = draw(n, n)
         a = a / (2 * np.linalg.norm(a, axis=(1, 2), keepdims=True)) - 0.75 * np.eye(n)
@@ -240,11 +255,19 @@ class Point:
     """A task at given operands, where its derivatives are taken.
 
     Rules call operations again, so they are closed under differentiation at every order. They need
-    the operands alone, and recompute the rest.
+    the operands alone, and recompute the rest, unless the results happen to be at hand.
     """
 
-    def __init__(self, ops: Arithmetic, evaluate: Evaluator, task: Task, operands: Arrays) -> None:
+    def __init__(
+        self,
+        ops: Arithmetic,
+        evaluate: Evaluator,
+        task: Task,
+        operands: Arrays,
+        results: Arrays = (),
+    ) -> None:
         self.ops, self.evaluate, self.task, self.operands = ops, evaluate, task, operands
+        self.results = results
         self.n = task.operation.order(operands)
 
     def derived(self, operation: Operation, **options: Any) -> Task:

@@ -1,186 +1,185 @@
-"""The states x[k] = Ad[k] x[k-1] + Bd[k] u[k] + Gd[k] z[k], from x[-1] = x0.
+"""The states x[k] = Ad[k] x[k-1] + Bd[k] u[k] + Gd[k] z[k] from x[-1] = x0, and their reverse.
 
-A page is a whole trajectory. It has a row for each step, or one row for all, and in it a vector or
-a flattened matrix. An absent Bd or Gd is the identity.
+An absent Bd or Gd is the identity.
 """
 
 from collections.abc import Callable, Sequence
-from math import prod
+from itertools import zip_longest
 
 from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
-from .._methods.recipe import Needs
-from .base import Operand, Operation, Point, Task, total
+from .base import TRANSITION, Operand, Point, Task, total
+from .time_loop import LoopReverse, TimeLoop, delayed, flatten, unflatten, with_steps
 
-# A GPU is faster by doubling on fewer trajectories than this, with more steps than that.
-_FEW, _LONG = 64, 8192
-
-
-def flatten(ops: Arithmetic, x: Array) -> Array:
-    """(..., T, rows, columns), or a matrix without a time axis, as pages."""
-    *lead, rows, columns = x.shape
-    return ops.xp.reshape(x, (*(lead or [1]), rows * columns))
+START = Operand("x0", "n", lacks_time=True, short_rank=0)
 
 
-def _matrices(ops: Arithmetic, x: Array | None, n: int) -> Array:
-    return x if x is None else ops.xp.reshape(x, (*x.shape[:-1], n, x.shape[-1] // n))
-
-
-def _apply(ops: Arithmetic, m: Array | None, x: Array | None) -> Array:
-    """m[k] x[k] for matrices (..., T, rows, columns). A constant one is not repeated."""
-    if m is None or x is None:
-        return x
+def apply(ops: Arithmetic, m: Array | None, y: Array | None) -> Array:
+    """m[k] y[k] for matrices (..., T, rows, columns). A constant one is not repeated."""
+    if m is None or y is None:
+        return y
     if m.shape[-3] == 1:
-        return ops.matmul(x, m[..., 0, :, :].mT)
-    return ops.matmul(m, x[..., None])[..., 0]
+        return ops.matmul(y, m[..., 0, :, :].mT)
+    return ops.matmul(m, y[..., None])[..., 0]
 
 
-def _stretch(ops: Arithmetic, x: Array, batch: Shape, steps: int) -> Array:
-    return ops.xp.broadcast_to(x, (*batch, steps, x.shape[-1]))
+def _adjoints(ops: Arithmetic, m: Array | None, n: int) -> Array:
+    return m if m is None else ops.adjoint(unflatten(ops, m, n))
 
 
-def _by_doubling(ops: Arithmetic, ad: Array, drive: Array) -> Array:
-    """The recurrence from x[-1] = 0. The odd states follow one of half the length,
-
-    x[2k+1] = Ad[2k+1] Ad[2k] x[2k-1] + (Ad[2k+1] drive[2k] + drive[2k+1]), and the even ones them.
-    """
-    xp, (*batch, steps, n) = ops.xp, drive.shape
-    if steps == 1:
-        return drive
-    paired = steps - steps % 2
-
-    def of(start: int, stop: int) -> Array:
-        return ad if ad.shape[-3] == 1 else ad[..., start:stop:2, :, :]
-
-    joined = _apply(ops, of(1, steps), drive[..., :paired:2, :]) + drive[..., 1::2, :]
-    odd = _by_doubling(ops, ops.matmul(of(1, steps), of(0, paired)), joined)
-    even = drive[..., :1, :]
-    if steps > 2:
-        later = _apply(ops, of(2, steps), odd[..., : (steps - 1) // 2, :]) + drive[..., 2::2, :]
-        even = ops.concat([even, later], axis=-2)
-    x = xp.reshape(ops.concat([even[..., : steps // 2, :], odd], axis=-1), (*batch, paired, n))
-    return ops.concat([x, even[..., -1:, :]], axis=-2) if steps % 2 else x
-
-
-def _step_by_step(ops: Arithmetic, ad: Array, drive: Array) -> Array:
-    states = [drive[..., :1, :]]
-    for k in range(1, drive.shape[-2]):
-        m = ad if ad.shape[-3] == 1 else ad[..., k : k + 1, :, :]
-        states.append(_apply(ops, m, states[-1]) + drive[..., k : k + 1, :])
-    return ops.concat(states, axis=-2)
-
-
-class Propagate(Operation):
+class Propagate(TimeLoop):
     name = "propagate"
     operands = (
-        Operand("Ad", "am"),
-        Operand("x0", "on"),
-        Operand("Bd", "bp", optional=True),
-        Operand("u", "cr", optional=True),
-        Operand("Gd", "dq", optional=True),
-        Operand("z", "es", optional=True),
+        TRANSITION,
+        START,
+        Operand("Bd", "nr", optional=True),
+        Operand("u", "r", optional=True),
+        Operand("Gd", "nq", optional=True),
+        Operand("z", "q", optional=True),
     )
-    results = (Operand("x", "Tn"),)
-    needs = Needs()
-    matrices = 1
-    recurs = True
-
-    def order(self, operands: Arrays) -> int:
-        return operands[1].shape[-1]
-
-    def steps(self, operands: Arrays) -> int:
-        lengths = [x.shape[-2] for x in operands if x is not None]
-        return next((length for length in lengths if length != 1), 1)
-
-    def shapes(self, task: Task, operands: Arrays) -> list[Shape | None]:
-        return [(*batch_shape(*operands), self.steps(operands), self.order(operands))]
+    results = (Operand("x", "n"),)
+    products = 2
+    saves_results = True
 
     def pages_fit(self, operands: Arrays) -> bool:
-        (ad, x0, *inputs), n, steps = operands, self.order(operands), self.steps(operands)
-        for m, y in zip(inputs[::2], inputs[1::2], strict=True):
-            if m is not None and (y is None or m.shape[-1] != n * y.shape[-1]):
-                return False
-            if m is None and y is not None and y.shape[-1] != n:
-                return False
-        rows_fit = all(x is None or x.shape[-2] in (1, steps) for x in operands)
-        return rows_fit and x0.shape[-2] == 1 and ad.shape[-1] == n * n
+        pairs, n = zip(operands[2::2], operands[3::2], strict=True), self.order(operands)
+        alone = [y for m, y in pairs if m is None and y is not None]
+        return super().pages_fit(operands) and all(y.shape[-1] == n for y in alone)
 
-    def suits_gpu(self, operands: Arrays) -> bool:
-        return prod(batch_shape(*operands)) >= _FEW or self.steps(operands) <= _LONG
+    def second_size(self, operands: Arrays) -> int:
+        """The number of inputs. The kernel has room for that many draws too, or for n."""
+        sizes = self.sizes(operands)
+        draws = sizes.get("q", 0)
+        return int(max(1, sizes.get("r", 1), draws if draws > sizes["n"] else 1))
 
-    def scratch_entries(self, task: Task, operands: Arrays) -> int:
-        return max(
-            super().scratch_entries(task, operands) // 5,
-            self.steps(operands) * self.order(operands),
-        )
-
-    def sample(self, draw: Callable[..., Array], n: int) -> Arrays:
-        return draw(5, n * n) / n, draw(1, n), draw(1, 2 * n), draw(5, 2), draw(5, n), draw(1, 1)
+    def sample(self, draw: Callable[..., Array], n: int, k: int = 2) -> Arrays:
+        return draw(5, n * n) / n, draw(1, n), draw(1, n * k), draw(5, k), draw(5, n), draw(1, 1)
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
-        xp, n, batch = ops.xp, self.order(operands), batch_shape(*operands)
-        ad, bd, gd = (_matrices(ops, x, n) for x in operands[::2])
-        x0, u, z = operands[1::2]
-        drive = total(_apply(ops, bd, u), _apply(ops, gd, z), xp.zeros_like(x0))
-        drive = _stretch(ops, drive, batch, self.steps(operands))
-        first = _apply(ops, ad[..., :1, :, :], x0) + drive[..., :1, :]
-        drive = ops.concat([first, drive[..., 1:, :]], axis=-2) if drive.shape[-2] > 1 else first
-        x = _by_doubling(ops, ad, drive)
-        if ops.on_host and not xp.all(xp.isfinite(x)):
-            # A power of Ad may have overflowed in a mode that nothing excites.
-            x = xp.where(ops.non_finite(x), _step_by_step(ops, ad, drive), x)
+        """Step by step. Joining steps would multiply Ad by Ad, which is unstable where that is far
+        from normal.
+        """
+        xp, n, (ad, x0, *inputs) = ops.xp, self.order(operands), operands
+
+        def step(state: Arrays, ad: Array, *inputs: Array) -> tuple[Arrays, Arrays]:
+            products = (ad, state[0]), inputs[:2], inputs[2:]
+            x = total(*[apply(ops, unflatten(ops, m, n), y) for m, y in products])
+            return (x,), (x,)
+
+        start = (ops.spread(x0, batch_shape(*operands)),)
+        (x,) = ops.scan(self.steps(operands), step, start, (ad, *inputs))
         return (ops.set_nan(~xp.all(xp.isfinite(x), axis=-1, keepdims=True), x),)
 
-    def _previous(self, at: Point) -> Array:
+    def previous(self, at: Point) -> Array:
         """x[k-1]."""
-        (x,) = at.run(self, *at.operands)
-        first = _stretch(at.ops, at.operands[1], x.shape[:-2], 1)
-        return at.ops.concat([first, x[..., :-1, :]], axis=-2)
+        return delayed(at.ops, at.operands[1], at.run(self, *at.operands)[0])
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
-        """The same recurrence, driven by the tangents of its three products."""
-        ops, n, (ad, _, *inputs) = at.ops, at.n, at.operands
-        drive = at.zeros(self.steps(at.operands), n)
-        if tangents[0] is not None:
-            drive = drive + _apply(ops, _matrices(ops, tangents[0], n), self._previous(at))
-        for m, y, dm, dy in zip(
-            inputs[::2], inputs[1::2], tangents[2::2], tangents[3::2], strict=True
-        ):
-            drive = total(drive, _apply(ops, _matrices(ops, m, n), dy))
-            drive = total(drive, dm if dm is None else _apply(ops, _matrices(ops, dm, n), y))
-        start = at.zeros(1, n) if tangents[1] is None else tangents[1]
-        return at.run(self, ad, start, None, drive, None, None)
+        """The same recurrence, driven by dM y + M dy for each of its products M y.
+
+        A run takes two such terms, of which only the first may be wider than the state.
+        """
+        (ad, _, bd, u, gd, z), (d_ad, d_x0, d_bd, du, d_gd, dz) = at.operands, tangents
+        steps, rest = self.steps(at.operands), at.zeros(1, at.n)
+
+        def terms(*pairs: tuple[Array, Array, Array]) -> list[Arrays]:
+            return [(m, with_steps(at.ops, y, steps)) for d, m, y in pairs if d is not None]
+
+        previous = None if d_ad is None else self.previous(at)
+        wide = terms((d_bd, d_bd, u), (du, bd, du))
+        narrow = terms((d_ad, d_ad, previous), (d_gd, d_gd, z), (dz, gd, dz))
+        found, start = None, rest if d_x0 is None else d_x0
+        for first, second in zip_longest(wide, narrow, fillvalue=(None, None)):
+            found, start = total(found, at.run(self, ad, start, *first, *second)[0]), rest
+        if found is None:
+            return at.run(self, ad, start, None, None, None, with_steps(at.ops, rest, steps))
+        return (found,)
 
     def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
-        """The same recurrence run backwards: w[k] = Ad[k+1]^H w[k+1] + G[k] is the gradient in
-        the drive. A product M[k] y[k] then gives M the gradient w[k] y[k]^H, and y M[k]^H w[k].
-        """
-        ops, xp, n, steps = at.ops, at.ops.xp, at.n, self.steps(at.operands)
-        if steps == 0:
-            return (None,) * len(wanted)
-        adjoints: list[Array] = [
-            x if x is None else ops.adjoint(_matrices(ops, x, n)) for x in at.operands[::2]
-        ]
-        # The first matrix meets a zero state, and so may be any.
-        backwards = xp.roll(xp.flip(flatten(ops, adjoints[0]), axis=-2), 1, axis=-2)
-        reversed_g = xp.flip(cotangents[0], axis=-2)
-        w = xp.flip(
-            at.run(self, backwards, at.zeros(1, n), None, reversed_g, None, None)[0], axis=-2
-        )
+        x = None
+        if wanted[0]:
+            (x,) = at.results or at.run(self, *at.operands)
+            x = at.ops.detach(x)
+        return PROPAGATE_REVERSE.pull_back(at, at.operands, wanted, (*cotangents, x))
+
+
+class PropagateReverse(LoopReverse):
+    """w[k] = G[k] + Ad[k+1]^H w[k+1] is the gradient in the sum that makes x[k].
+
+    A product M[k] y[k] in that sum gives M the gradient w[k] y[k]^H, and y the gradient
+    M[k]^H w[k].
+    """
+
+    def shapes(self, task: Task, operands: Arrays) -> list[Shape | None]:
+        shapes = super().shapes(task, operands)
+        if operands[-2] is None or (shapes[0] and operands[-1] is None):
+            raise TypeError(f"{self.name} needs grad_x, and for the gradient in Ad also x")
+        return shapes
+
+    def sample(self, draw: Callable[..., Array], n: int, k: int = 2) -> Arrays:
+        return *PROPAGATE.sample(draw, n, k), draw(5, n), draw(5, n)
+
+    def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
+        (ad, x0, *inputs, g, x), n, steps = operands, self.order(operands), self.steps(operands)
+        wanted = self.shapes(task, operands)
+
+        def step(later: Arrays, ad: Array, g: Array) -> tuple[Arrays, Arrays]:
+            w = g + later[0]
+            return (apply(ops, _adjoints(ops, ad, n), w),), (w,)
+
+        rest = (ops.spread(ops.xp.zeros_like(x0), batch_shape(*operands)),)
+        (w,) = ops.scan(steps, step, rest, (ad, g), backwards=True)
 
         def outer(m: Array, y: Array) -> Array:
-            y = ops.conj(_stretch(ops, y, y.shape[:-2], steps))
+            y = ops.conj(with_steps(ops, y, steps))
             if m.shape[-2] == 1:
                 return flatten(ops, ops.matmul(w.mT, y)[..., None, :, :])
             return flatten(ops, w[..., :, None] * y[..., None, :])
 
         found = [
-            outer(at.operands[0], self._previous(at)) if wanted[0] else None,
-            _apply(ops, adjoints[0][..., :1, :, :], w[..., :1, :]) if wanted[1] else None,
+            wanted[0] and outer(ad, delayed(ops, x0, with_steps(ops, x, steps))),
+            wanted[1] and apply(ops, _adjoints(ops, ad[..., :1, :], n), w[..., :1, :]),
         ]
-        for i in 2, 4:
-            found.append(outer(*at.operands[i : i + 2]) if wanted[i] else None)
-            found.append(_apply(ops, adjoints[i // 2], w) if wanted[i + 1] else None)
+        for i, m, y in zip((2, 4), inputs[::2], inputs[1::2], strict=True):
+            found.append(wanted[i] and outer(m, y))
+            found.append(wanted[i + 1] and apply(ops, _adjoints(ops, m, n), w))
         return tuple(found)
+
+    def hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
+        """The product rule on w y^H and M^H w, where y is x[k-1] for M = Ad.
+
+        The parts w dy^H and dM^H w are the gradients of a product dM dy. The parts with dw are
+        the gradients for the cotangent dAd[k+1]^H w[k+1].
+        """
+        ops, forward, ((ad, x0, *inputs), (g,)) = (
+            at.ops,
+            self.forward_point(at),
+            self.split(at.operands),
+        )
+        steps, rest, (d_ad, d_x0, *changes) = self.steps(at.operands), at.zeros(1, at.n), tangents
+
+        def gradients_of_product(m: Array, y: Array, dm: Array, dy: Array, *wants: bool) -> Arrays:
+            in_m, in_y = wants[0] and dy is not None, wants[1] and dm is not None
+            if not (in_m or in_y):
+                return None, None
+            product = m if dm is None else dm, y if dy is None else dy
+            mask = False, False, in_m, in_y, False, False
+            return self.pull_back(at, (ad, rest, *product, None, None), mask, (g, None))[2:4]
+
+        d_previous = ops.spread(at.zeros(steps, at.n), batch_shape(*at.operands))
+        if wanted[0]:
+            d_previous = d_previous + delayed(ops, total(d_x0, rest), forward.push(tangents)[0])
+        in_ad, moved = gradients_of_product(ad, None, d_ad, d_previous, wanted[0], True)
+        found = [in_ad, None if moved is None else moved[..., :1, :]]
+        for i in 0, 2:
+            pair = *inputs[i : i + 2], *changes[i : i + 2]
+            found += gradients_of_product(*pair, *wanted[i + 2 : i + 4])
+        if moved is None:
+            return tuple(found)
+        if found[1] is not None:
+            found[1] = ops.sum_to(found[1], x0.shape)
+        through_w = PROPAGATE.adjoint(forward, wanted, (ops.block([moved[..., 1:, :]], [rest]),))
+        return tuple(map(total, found, through_w))
 
 
 PROPAGATE = Propagate()
+PROPAGATE_REVERSE = PropagateReverse(PROPAGATE, saved=PROPAGATE.results)

@@ -17,5 +17,8 @@
   each(diffusion)           \
   each(diffusion_reverse)   \
   each(stationary)          \
-  each(propagate)
+  each(propagate)           \
+  each(propagate_reverse)   \
+  each(kalman)              \
+  each(kalman_reverse)
 // clang-format on

@@ -176,9 +176,9 @@ bool next_run(RunQueue* queue, Run& run) { return queue->next(run); }
 
 bool execute(Worker worker, const Job& job, int threads, Watch& watch) {
   job.queue->share_among(threads);
-  std::atomic<bool> drained{false};
+  std::atomic<bool> failed{false};
   const auto work = [&] {
-    if (worker(job)) drained = true;
+    if (!worker(job)) failed = true;
   };
   const auto task = [&] {
     const DefaultArithmetic arithmetic;
@@ -189,5 +189,5 @@ bool execute(Worker worker, const Job& job, int threads, Watch& watch) {
     scratch = outer;
   };
   run_with_helpers(threads - 1, std::ref(task), [&] { watch.look(); });
-  return drained || watch.has_stopped();
+  return !failed;
 }

@@ -1,9 +1,9 @@
-// The CUDA driver. batched_expm/_engines/cuda/variant.py compiles it once for each BE_OPERATION,
-// BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A block has up to BE_THREADS, and a page
-// goes to BE_TEAM of them, which for all but a recurrence are a square of side BE_SIDE.
+// The CUDA driver of all but the time loops. batched_expm/_engines/cuda/variant.py compiles it once
+// for each BE_OPERATION, BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A block has up to
+// BE_THREADS, and a page goes to BE_TEAM of them, which are a square of side BE_SIDE.
 #include BE_OPERATION_HEADER
+#include "cuda/entry.h"
 #include "cuda/pages.h"
-#include "cuda/recurrence.h"
 #include "spaces/thread_space.h"
 
 namespace {
@@ -38,28 +38,6 @@ BE_INLINE void run_in_space(const Arguments<BE_REAL>& arguments) {
   }
 }
 
-template <class Task>
-BE_INLINE void run(const Arguments<BE_REAL>& arguments) {
-  if constexpr (Task::is_time_loop) {
-    const long long thread = (long long)blockIdx.x * BE_THREADS + threadIdx.x;
-    follow_trajectory<BE_REAL, BE_PARTS, BE_N, BE_TEAM>(arguments.arrays, thread / BE_TEAM,
-                                                        int(thread % BE_TEAM));
-  } else {
-    run_in_space<Task>(arguments);
-  }
-}
-
 }  // namespace
 
-// Without the mark, which needs sm_70, each thread would copy the arguments that it indexes.
-#if __CUDA_ARCH__ >= 700
-#define BE_IN_PLACE __grid_constant__
-#else
-#define BE_IN_PLACE
-#endif
-
-// Asked for one block alone, ptxas does not spill to make room for more.
-extern "C" __global__ void __launch_bounds__(BE_THREADS, 1)
-    batched_expm(const BE_IN_PLACE Arguments<BE_REAL> arguments) {
-  run<BE_OPERATION<Space>>(arguments);
-}
+BE_ENTRY { run_in_space<BE_OPERATION<Space>>(arguments); }

@@ -97,6 +97,23 @@ class JaxBackend(Backend):
 
         return lax.fori_loop(jnp.int32(0), self.most(counts), body, state)
 
+    def scan(
+        self,
+        steps: int,
+        step: Callable[..., tuple[Arrays, Arrays]],
+        state: Arrays,
+        pages: Arrays,
+        backwards: bool = False,
+    ) -> Arrays:
+        def body(state: Arrays, rows: Arrays) -> tuple[Arrays, Arrays]:
+            pairs = zip(pages, rows, strict=True)
+            state, found = step(state, *[x if y is None else y[..., None, :] for x, y in pairs])
+            return state, tuple(x[..., 0, :] for x in found)
+
+        rows = [None if x is None or x.shape[-2] == 1 else jnp.moveaxis(x, -2, 0) for x in pages]
+        found = lax.scan(body, state, tuple(rows), length=steps, reverse=backwards)[1]
+        return tuple(jnp.moveaxis(x, 0, -2) for x in found)
+
     def until(self, most: int, step: Step, state: Arrays) -> Arrays:
         return lax.while_loop(
             lambda both: (both[0] < most) & jnp.any(both[1][0]),

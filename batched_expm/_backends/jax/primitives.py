@@ -6,15 +6,18 @@ among the operands and then their tangents; the other places hold None.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import compress
 from math import prod
 from typing import Any
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from ..._arithmetic import Array, Arrays, Step
 from ..._operations.base import Point, Task
@@ -25,6 +28,7 @@ from .foreign import Destination
 Filled = tuple[bool, ...]
 _evaluate_p = Primitive("batched_expm")
 _tangent_p = Primitive("batched_expm_tangent")
+_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
 @contextmanager
@@ -32,6 +36,13 @@ def _lenient() -> Iterator[None]:
     """Our own code broadcasts and mixes real with complex on purpose, whatever the user allows."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+def _precision_for(task: Task, context: Any) -> AbstractContextManager[Any]:
+    """Double precision is there for an operation that needs it, whatever the user's arrays get."""
+    if task.operation.works_in_double and set(context.platforms) <= {"cpu", "cuda", "rocm"}:
+        return _enable_x64(True)
+    return nullcontext()
 
 
 def _given(places: Sequence[Array | None]) -> list[Array]:
@@ -133,13 +144,20 @@ def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, filled: Filled) -> An
     def compute(*arguments: Array) -> list[Array]:
         return _given(backend.compute(task, _places(arguments, filled)))
 
-    return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
+    with _precision_for(task, ctx.module_context):
+        return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
 
 
 @_lenient()
 def _tangent(*arguments: Array, task: Task, filled: Filled) -> list[Array]:
     places, half = _places(arguments, filled), len(filled) // 2
     return _given(Point(JAX, JAX.evaluate, task, places[:half]).push(places[half:]))
+
+
+def _lower_tangent(ctx: Any, *arguments: Any, task: Task, filled: Filled) -> Any:
+    with _precision_for(task, ctx.module_context):
+        lower = mlir.lower_fun(_tangent, multiple_results=True)
+        return lower(ctx, *arguments, task=task, filled=filled)
 
 
 def _evaluate_jvp(arguments: Arrays, tangents: Arrays, *, task: Task, filled: Filled) -> Any:
@@ -198,6 +216,21 @@ def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **param
     return results, [0] * len(results)
 
 
+def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """The filter is not asked for a mean and a covariance that compiled code does not use."""
+    task, inputs = equation.params["task"], [any(used)] * len(equation.invars)
+    if not any(used):
+        return inputs, None
+    if all(used) or not task.operation.is_time_loop or task.operation.sums:
+        return inputs, equation
+    places = [i for i in range(len(task.operation.results)) if task.wants(i)]
+    wanted = sum(1 << i for i in compress(places, used))
+    parameters = equation.params | {"task": replace(task, wanted=wanted)}
+    return inputs, equation.replace(
+        params=parameters, outvars=list(compress(equation.outvars, used))
+    )
+
+
 def _register(primitive: Primitive, types: Callable[..., Any], lower: Any, jvp: Any) -> None:
     compiled = jax.jit(primitive.bind, static_argnames=("task", "filled"))
 
@@ -214,10 +247,6 @@ def _register(primitive: Primitive, types: Callable[..., Any], lower: Any, jvp: 
 
 
 _register(_evaluate_p, partial(_result_types, 1), _lower_evaluate, _evaluate_jvp)
-_register(
-    _tangent_p,
-    partial(_result_types, 2),
-    mlir.lower_fun(_tangent, multiple_results=True),
-    _tangent_jvp,
-)
+_register(_tangent_p, partial(_result_types, 2), _lower_tangent, _tangent_jvp)
 ad.primitive_transposes[_tangent_p] = _transpose
+getattr(partial_eval, "dce_rules", {})[_evaluate_p] = _drop_unused

@@ -25,23 +25,35 @@ from .probes import (
     is_plain,
     is_traced,
     switch_forward_mode,
+    version_of,
 )
 
 
-def _remember(ctx: Any, task: Task, operands: Arrays) -> None:
+def _version_handle(x: Array) -> Array:
+    """A tensor whose version counts the changes to x, but which does not keep x's memory."""
+    handle = x.detach()
+    handle.data = x.new_empty(0)
+    return handle
+
+
+def _remember(ctx: Any, task: Task, operands: Arrays, results: Arrays = ()) -> None:
+    """Results are saved unchecked, so that a user may overwrite them. Then they are recomputed."""
     ctx.task, ctx.scalar = task, None
+    ctx.versions = [(handle, version_of(handle)) for handle in map(_version_handle, results)]
     if task.operation.time and type(operands[1]) is Scalar:
         ctx.scalar, operands = operands[1], (operands[0], None, *operands[2:])
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*operands)
+    ctx.save_for_backward(*operands, *[x.data for x in results])
     ctx.save_for_forward(*operands)
 
 
 def _point(ctx: Any, saved: Arrays, keep_scalar: bool = False) -> Point:
-    backend = AutogradBackend.of(saved[0])
+    backend, count = AutogradBackend.of(saved[0]), len(ctx.task.operation.operands)
+    unchanged = all(version_of(handle) == version for handle, version in ctx.versions)
+    saved, results = saved[:count], saved[count:] if unchanged else ()
     operands = saved if ctx.scalar is None else (saved[0], ctx.scalar, *saved[2:])
     operands = operands if keep_scalar else backend.as_arrays(operands)
-    return Point(backend, backend.evaluate, ctx.task, operands)
+    return Point(backend, backend.evaluate, ctx.task, operands, results)
 
 
 def _gradients(ctx: Any, saved: Arrays, cotangents: Arrays) -> Arrays:
@@ -50,7 +62,7 @@ def _gradients(ctx: Any, saved: Arrays, cotangents: Arrays) -> Arrays:
     given = tuple([None if g is None or g.ndim == 1 else g for g in cotangents])
     # The adjoint of a `Flow` does nothing with the time but hand it to another operation.
     point = _point(ctx, saved, keep_scalar=isinstance(ctx.task.operation, Flow))
-    found = point.pull(needed[: len(saved)], given)
+    found = point.pull(needed[: len(point.operands)], given)
     return (*found, *(None,) * (len(needed) - len(found)))
 
 
@@ -70,8 +82,9 @@ class _Eager(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Arrays:
         task, operands = arguments[-1], arguments[:-1]
-        _remember(ctx, task, operands)
-        return operators.on_data(task, operands)
+        results = operators.on_data(task, operands)
+        _remember(ctx, task, operands, results if task.operation.saves_results else ())
+        return results
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Arrays:

@@ -9,7 +9,7 @@ traced with. So an operator checks and converts its operands as those functions 
 """
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -94,25 +94,18 @@ def converted(arrays: Arrays, dtype: str) -> Arrays:
     return tuple([x if x is None or x.dtype == target else x.to(target) for x in arrays])
 
 
-def _insisting(task: Task) -> Task:
-    """The task for a CUDA kernel even where the portable engine would be faster."""
-    return replace(task, engine="kernel") if task.engine == "auto" else task
-
-
 def _returned(results: Arrays, like: Array) -> Array | Arrays:
     """A schema with one result wants no tuple."""
     tensors = as_tensors(results, like)
     return tensors if len(tensors) > 1 else tensors[0]
 
 
-def _compute(operation: Operation, fused: bool, *arguments: Any) -> Array | Arrays:
+def _compute(operation: Operation, *arguments: Any) -> Array | Arrays:
     task, given = unpack(operation, *arguments)
     check_options(task)
     working, final = dtypes_for(operation, given)
     operation.check(given)
     operands = converted(tuple([x if x is None else x.detach() for x in given]), working)
-    if fused and _backend(given[0]).is_fused(_insisting(task), operands):
-        task = _insisting(task)  # this call may be part of a CUDA graph
     return _returned(converted(on_data(task, operands), final), given[0])
 
 
@@ -153,7 +146,7 @@ def _define(operation: Operation, fused: bool) -> Any:
     results = ", ".join(["Tensor"] * len(operation.results))
     operator = torch.library.custom_op(
         f"batched_expm::{operation.name}{'_fused' * fused}",
-        lambda *arguments: _compute(operation, fused, *arguments),
+        lambda *arguments: _compute(operation, *arguments),
         mutates_args=(),
         schema=f"({operands}, {_OPTIONS}) -> ({results})",
         **({} if fused else _UNSAFE),
@@ -171,7 +164,5 @@ OPERATORS = {
 
 
 def call(task: Task, operands: Arrays) -> Arrays:
-    # Weighing the engines' speeds on symbolic lengths would tie the graph to their present values.
-    is_symbolic = any(type(size) is not int for x in operands if x is not None for size in x.shape)
-    fused = _backend(operands[0]).is_fused(_insisting(task) if is_symbolic else task, operands)
+    fused = _backend(operands[0]).is_fused(task, operands)
     return from_tensors(OPERATORS[task.operation, fused](*pack(task, operands)))

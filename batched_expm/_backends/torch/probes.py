@@ -6,6 +6,7 @@ through the operator, which is slower and always right.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -58,6 +59,10 @@ _has_dispatch_modes = private("_C._len_torch_dispatch_stack", _yes)
 _has_function_modes = private("_C._is_torch_function_mode_enabled", _yes)
 _has_early_modes = private("_ops._len_torch_dispatch_stack_pre_dispatch", _yes)
 _KNOWS_LEVEL = private("autograd.forward_ad._current_level", None) is not None
+# How often a tensor has been changed in place. Without it, no two answers are equal.
+version_of: Callable[[Array], object] = (
+    attrgetter("_version") if private("Tensor._version", None) else lambda x: object()
+)
 is_jit_tracing: Callable[[], bool] = private("_C._is_tracing", torch.jit.is_tracing)
 # Whether a tensor belongs to the older vmap that is behind `is_grads_batched`.
 is_legacy_batched: Callable[[Array], bool] = private(

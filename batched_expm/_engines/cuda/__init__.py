@@ -50,8 +50,6 @@ class Call(NamedTuple):
 
 def refusal(task: Task, operands: Arrays, dtype: str, gpu: Gpu) -> str | None:
     """A GPU's part of `calls.refusal`. It loads the kernel, as that is what may fail."""
-    if task.engine == "auto" and not task.operation.suits_gpu(operands):
-        return "the portable engine is faster"
     kernel = kernel_for(task, operands, dtype, gpu)
     return kernel if isinstance(kernel, str) else None
 

@@ -79,6 +79,15 @@ def _share(variant: Variant, pages: int) -> tuple[int, int]:
     return max(1, turns), max(1, together)
 
 
+def _sums_a_matrix_for_each_step(task: Task, operands: Arrays) -> bool:
+    """Then partial sums of few tracks would take n times the memory of the states."""
+    operation = task.operation
+    if not (operation.is_time_loop and operation.sums):
+        return False
+    pairs = zip(task.shapes(operands), operation.results, strict=True)
+    return any(shape and shape[-2] > 1 and operation.can_fold(x, operands) for shape, x in pairs)
+
+
 def plan_launch(
     task: Task,
     variant: Variant,
@@ -90,9 +99,13 @@ def plan_launch(
     """For operands that are dense or have these strides, in a call that XLA may cut into shards."""
     unit = variant.warp_group_pages
     turns, groups = _share(variant, prod(batch_shape(*operands)) // devices)
-    if full_blocks or task.operation.steps(operands):
-        turns, groups = max(1, _FOLDED_PAGES // unit), variant.block_pages // unit
+    if full_blocks or _sums_a_matrix_for_each_step(task, operands):
+        turns = max(1, _FOLDED_PAGES // unit)
+    if full_blocks:
+        groups = variant.block_pages // unit
     fold = plan_fold(task, operands, turns * unit, unit, devices)
+    if scratch := task.operation.workspace(operands, variant.dtype):
+        fold = fold._replace(shapes=[*fold.shapes, (*batch_shape(*operands), *scratch)])
     layouts = {
         slot: _Layout.of(x.shape, strides[slot] if strides else None)
         for slot, x in enumerate(operands)

@@ -31,11 +31,11 @@ def check(
         re, im = rng.standard_normal((2, pages, *page))
         return re + 1j * im if is_complex else re
 
-    samples = task.operation.sample(draw, variant.n)
+    samples = task.operation.sample(draw, variant.n, variant.k)
     operands = tuple(x if x is None else np.ascontiguousarray(x, variant.dtype) for x in samples)
     expected = on_host(task, operands)
     launch = plan_launch(task, variant, operands, full_blocks=True)
-    found = [x if x is None else np.full_like(x, np.nan) for x in expected]
+    found = [shape and np.full(shape, np.nan, variant.dtype) for shape in launch.fold.shapes]
     words = launch.words[:]
     for word, x in zip(ADDRESS_WORDS, (*operands, *found), strict=False):
         words[word] = 0 if x is None else space.upload(x)
@@ -44,6 +44,7 @@ def check(
         if x is None:
             continue
         space.download(words[word], x)
+        x = x.sum(-2, keepdims=True) if truth.shape[-2] == 1 else x  # over a time loop's steps
         gaps, sizes = (abs(y).sum((-2, -1)) for y in (x - truth, truth))
         limits = np.finfo(variant.dtype)
         if not (gaps <= _ROUNDOFFS * limits.eps * (sizes + np.median(sizes)) + limits.tiny).all():

@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._operations import OPERATIONS
 from ..._operations.base import Task
+from ..._operations.time_loop import TimeLoop
 from ..contract import SOURCE
 from ..packing import is_double
 
 ENTRY = "batched_expm"
 # The shared tiles of larger pages would not fit in the 48 KB that every device has for a block.
-_LARGEST, _LARGEST_LIGHT = 32, 64
+_LARGEST, _LARGEST_LIGHT, _LARGEST_FILTER = 32, 64, 12
 _LIGHT = 32  # bytes of a thread's matrices for each entry, as in the float32 exponential
 _WARP, _BLOCK, _LARGEST_TILE = 32, 128, 4
 # A thread's bytes of matrices, by ptxas' counts. Up to the first, they stay in registers beside the
@@ -37,7 +39,7 @@ def source(operation: str) -> str:
         text = text.replace("#include BE_OPERATION_HEADER", f'#include "algorithm/{operation}.h"')
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), text)
 
-    return expand("cuda/kernel.cu")
+    return expand("cuda/time_loop.cu" if OPERATIONS[operation].is_time_loop else "cuda/kernel.cu")
 
 
 class Variant(NamedTuple):
@@ -45,11 +47,14 @@ class Variant(NamedTuple):
     dtype: str
     n: int
     k: int
-    team: int  # the threads that have a page: a square of them, or a row for a recurrence
+    team: int  # the threads that have a page: for all but a time loop, a square of them
+    span: int = 0  # the steps that a time loop moves at once
 
     @property
     def threads(self) -> int:
         """Of a block. A team that is larger than a warp has one to itself."""
+        if self.span:  # whose buffers take more shared memory
+            return _WARP if OPERATIONS[self.name].works_in_double else 2 * _WARP
         return _BLOCK if self.team <= _WARP else self.team
 
     @property
@@ -63,14 +68,17 @@ class Variant(NamedTuple):
 
     @property
     def options(self) -> tuple[str, ...]:
+        real = "double" if is_double(self.dtype) else "float"
         macros = {
             "OPERATION": self.name.title().replace("_", ""),
-            "REAL": "double" if is_double(self.dtype) else "float",
+            "REAL": real,
+            "WORKING_REAL": "double" if OPERATIONS[self.name].works_in_double else real,
             "PARTS": 1 + self.dtype.startswith("complex"),
             "N": self.n,
             "K": self.k,
             "TEAM": self.team,
             "SIDE": isqrt(self.team),
+            "SPAN": self.span,
             "THREADS": self.threads,
         }
         return (
@@ -86,18 +94,35 @@ class Variant(NamedTuple):
         return hashlib.sha256("\n".join([source(self.name), *self.options]).encode()).digest()
 
 
+def _time_loop_variant(operation: TimeLoop, dtype: str, n: int, k: int) -> Variant | str:
+    """A thread for each entry of a vector, or of a matrix where a step multiplies matrices."""
+    size, largest = max(n, k), _LARGEST_FILTER if operation.multiplies_matrices else _LARGEST
+    if size > largest:
+        return (
+            f"the CUDA kernel of {operation.name} stops at n = {largest} and as many inputs or "
+            f"sensors, and there are {n} and {k}"
+        )
+    entries = size * size if operation.multiplies_matrices else size
+    team = min(_WARP, 1 << (entries - 1).bit_length())
+    if operation.multiplies_matrices:
+        return Variant(operation.name, dtype, n, k, team, 2 if size <= 2 else 1)
+    # A span is a cache line of each track. One thread takes half, to spare shared memory.
+    span = min(128, 64 * team) // (team * np.dtype(dtype).itemsize)
+    return Variant(operation.name, dtype, n, k, team, max(1, span))
+
+
 @lru_cache(maxsize=1024)
 def variant_for(task: Task, dtype: str, n: int) -> Variant | str:
     """The smallest team whose threads hold their tiles comfortably, or why there is none."""
     operation, number_bytes = task.operation, np.dtype(dtype).itemsize
+    if isinstance(operation, TimeLoop):
+        return _time_loop_variant(operation, dtype, n, task.k)
     page_bytes = operation.footprint(task) * number_bytes
-    largest = _LARGEST_LIGHT if page_bytes <= _LIGHT and not operation.recurs else _LARGEST
+    largest = _LARGEST_LIGHT if page_bytes <= _LIGHT else _LARGEST
     if n > largest:
         return (
             f"the CUDA kernel of {operation.name} in {dtype} stops at n = {largest}, and n is {n}"
         )
-    if operation.recurs:
-        return Variant(operation.name, dtype, n, task.k, 1 << (n - 1).bit_length())
     tiles = {side: -(-n // side) for side in (1, 2, 4, 8, 16, 32) if side < 2 * n}
     loads = {side: page_bytes * tile**2 for side, tile in tiles.items() if tile <= _LARGEST_TILE}
     # 1024 threads get 64 registers each, so they come last.
