@@ -23,7 +23,7 @@ def other_arrays(x):
     """Arrays that differ from x in dtype or in shape, each with the word for how."""
     for dtype in "float16", "float32", "float64", "complex64", "int32", "int64":
         if dtype != x.dtype:
-            yield x.real.astype(dtype), "dtype"
+            yield np.nan_to_num(x.real).astype(dtype), "dtype"
     for axis in range(x.ndim):
         yield grown(x, axis), "shape"
         yield np.delete(x, 0, axis), "shape"

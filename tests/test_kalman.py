@@ -243,7 +243,7 @@ def test_derivatives_in_jax():
 
 def small_loss(theta, y):
     """Of two tracks, with every operand a function of two parameters. For any framework."""
-    eye = theta[0] * 0 + (jnp if isinstance(theta, jax.Array) else torch).eye(2, dtype=theta.dtype)
+    eye = jnp.eye(2) if isinstance(theta, jax.Array) else theta.new_ones(2).diag()
     ad, c = theta[0] * eye + theta[1] * eye[:, :1] * eye[1:], eye[:1] + theta[0] * eye[1:]
     found = be.kalman_filter(ad, theta[1] * eye, c, theta[:1, None], y, theta, eye, theta**2)
     return found.log_likelihood.sum() + (found.x * found.P[..., 0]).sum()

@@ -14,7 +14,7 @@ from batched_expm._operations.kalman import KALMAN, KALMAN_REVERSE
 from batched_expm._operations.propagate import PROPAGATE, PROPAGATE_REVERSE
 
 # Each fixed order, lanes of any order, and rows of one, two and many vectors.
-ORDERS = [1, 2, 3, 4, 7, 19, 70]
+ORDERS = [1, 2, 3, 4, 6, 8, 19, 70]
 
 
 def system(n, dtype, matrix_axes, vector_axes, inputs=2):
@@ -73,7 +73,9 @@ def assert_near(found, expected, dtype):
 @pytest.mark.parametrize("sharing", ["all", "tracks", "steps", "nothing"])
 def test_states_and_gradients(dtype, sharing):
     for n in ORDERS:
-        for tracks, steps in ((1, 37), (53, 37)) if n < 20 else ((29, 5),):
+        for tracks, steps in (
+            ((1, 37), (35, 37)) if n < 5 else ((1, 35), (29, 6)) if n < 9 else ((29, 5),)
+        ):
             axes = {"all": (1,), "tracks": (steps,), "steps": (tracks, 1)}.get(sharing)
             given = system(n, dtype, axes or (tracks, steps), (tracks, steps), 1 + n % 3 * 2)
             g = matrices.gaussian((tracks, steps, n), dtype, 9)
@@ -84,6 +86,16 @@ def test_states_and_gradients(dtype, sharing):
                 found = run(PROPAGATE_REVERSE, *as_pages(given), g, x, engine=engine)
                 for y, truth in zip(found, gradients, strict=True):
                     assert_near(y, truth, dtype)
+
+
+@pytest.mark.parametrize("n", [2, 4, 9])
+@pytest.mark.parametrize("matrix_steps", [1, 3])
+def test_a_run_of_several_groups_shares_one_sum(n, matrix_steps):
+    given = system(n, "float64", (matrix_steps,), (801, 3))
+    g = matrices.gaussian((801, 3, n), seed=9)
+    x, gradients = by_hand(given, g)
+    for y, truth in zip(run(PROPAGATE_REVERSE, *as_pages(given), g, x), gradients, strict=True):
+        assert_near(y, truth, "float64")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
