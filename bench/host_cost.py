@@ -33,7 +33,7 @@ def cases() -> dict[str, Callable[[], object]]:
 
 
 def microseconds(call: Callable[[], object]) -> float:
-    return 1e6 * min(timeit.repeat(call, number=5, repeat=100)) / 5
+    return 1e6 * min(timeit.repeat(call, number=5, repeat=10)) / 5
 
 
 def main() -> int:
@@ -42,7 +42,7 @@ def main() -> int:
     print("|---|--:|--:|--:|--:|")
     for label, call in cases().items():
         on_cpu = on_device = float("inf")
-        for _ in range(3):
+        for _ in range(40):  # in turns, so that a slow spell of the machine hits both
             on_cpu = min(on_cpu, microseconds(call))
             with pytest.MonkeyPatch.context() as patch:
                 standin.divert_torch(patch)

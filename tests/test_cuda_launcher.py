@@ -212,11 +212,13 @@ def test_an_access_one_number_too_far_is_caught(driver, monkeypatch, slot, words
 
 def test_work_on_our_own_stream_waits_for_its_synchronisation(driver):
     sent, back = np.arange(4.0), np.zeros(4)
-    with cuda_driver.device(0).workspace() as space:
-        address = space.upload(sent)
-        cuda_driver._call("cuMemcpyDtoHAsync", back.ctypes.data, address, back.nbytes, space.stream)
+    with cuda_driver.device(0).private_stream() as private:
+        address = private.upload(sent)
+        cuda_driver._call(
+            "cuMemcpyDtoHAsync", back.ctypes.data, address, back.nbytes, private.handle
+        )
         assert not back.any()
-        cuda_driver._call("cuStreamSynchronize", space.stream)
+        cuda_driver._call("cuStreamSynchronize", private.handle)
     assert (back == sent).all()
 
 
@@ -257,7 +259,7 @@ def torch_launches(call):
         call()
     names = {x.name[len("aten::") :] for x in profile.events() if x.name.startswith("aten::")}
     views = {"as_strided", "unsqueeze", "slice", "view", "reshape", "alias", "detach", "select"}
-    return {x for x in names - views if "empty" not in x}
+    return {x for x in names - views if "empty" not in x and not x.startswith("_has_")}
 
 
 @pytest.mark.parametrize("dt", [0.25, 2, np.float64(0.25)])

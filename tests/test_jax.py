@@ -185,7 +185,10 @@ def test_the_names_that_we_look_for_with_a_default_are_still_there(monkeypatch):
     monkeypatch.setattr(primitives, "_devices", lambda x: contexts.append(x) or devices(x))
     mesh, spec = jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Auto,)), jax.P("x")
     a = np.ones((1, 1, 1))
+    jax.clear_caches()
     by_shards = jax.shard_map(be.expm, mesh=mesh, in_specs=spec, out_specs=spec)
     assert_allclose(jax.jit(by_shards)(a), np.e)
     assert contexts[0].manual_axes == {"x"}
+    assert_allclose(jax.jit(lambda a: be.expm(a))(a), np.e)
+    assert contexts[-1].num_devices == 1
     assert_allclose(jax.pmap(be.expm)(a), np.e)

@@ -1,14 +1,17 @@
 """The quick ways past the argument checks must end where the checks do."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import matrices
 import numpy as np
 import pytest
 import torch
-from helpers import DTYPES
+from helpers import DTYPES, TASKS, loss_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from torch.autograd import forward_ad
 
 import batched_expm as be
 from batched_expm import _inputs
@@ -129,3 +132,20 @@ def test_freed_storage_is_not_read():
     a.untyped_storage().resize_(0)
     with pytest.raises(ValueError, match="cannot read"):
         be.expm(a, engine="kernel")
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", ["expm", "expm1", "phi", "hold", "noise", "diffusion"])
+def test_a_number_for_the_time_gives_the_derivatives_that_a_tensor_does(name, engine):
+    a, m = (torch.tensor(x, requires_grad=True) for x in matrices.gaussian((2, 2, 2)))
+
+    def derivatives(t):
+        function = partial(TASKS[name], engine=engine)
+        first = torch.autograd.grad(loss_of(function)(a, m, t), a, create_graph=True)[0]
+        second = torch.autograd.grad(first.square().sum(), (a, m), materialize_grads=True)
+        with forward_ad.dual_level():
+            moved = function(forward_ad.make_dual(a, m), m, t)[-1]
+            return first, second, forward_ad.unpack_dual(moved).tangent
+
+    expected = derivatives(torch.tensor(0.5, dtype=a.dtype))
+    torch.testing.assert_close(derivatives(0.5), expected, rtol=1e-13, atol=1e-13)

@@ -92,6 +92,8 @@ def test_the_first_releases_operator_is_checked_too():
     for other in b[:5], b[:, :2]:
         with pytest.raises(ValueError, match="got stacks of shapes"):
             held(a, other)
+    with pytest.raises(ValueError, match="kind must be one of"):
+        torch.ops.batched_expm.evaluate(a, None, b, b, "propagate", "auto", [], None, "auto", 1)
 
 
 class Sampler(torch.nn.Module):

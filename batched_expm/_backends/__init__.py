@@ -22,7 +22,7 @@ def _class(module: str, name: str) -> Any:
 
 
 def _finder(x: Any) -> Callable[[Any], Backend | None]:
-    """What gives the backend for anything of x's type."""
+    """A function that gives the backend of any array of x's type."""
     if isinstance(x, tuple(_class(*place) for place in _JAX)):
         from .jax import JAX
 
@@ -41,7 +41,7 @@ def _finder(x: Any) -> Callable[[Any], Backend | None]:
 
 
 def backend_of(x: Any) -> Backend | None:
-    """None for NumPy arrays and plain data, which follow the arrays beside them."""
+    """The backend of x, or None for NumPy arrays and plain data, which follow the other arrays."""
     kind = type(x)
     if x is None or issubclass(kind, _PLAIN):
         return None
@@ -56,7 +56,7 @@ def backend_of(x: Any) -> Backend | None:
 
 
 def shortcut_for(x: Any, general: General) -> Shortcut:
-    """`shortcut` of x's backend, made once a type."""
+    """The `shortcut` of x's backend, which is looked up once for each type."""
     kind = type(x)
     if "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling():
         return general  # keeps the table out of the guards

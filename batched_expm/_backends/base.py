@@ -12,7 +12,7 @@ from .._engines import calls, portable
 from .._engines.memory import Memory
 from .._operations.base import Scalar, Task
 from .._precision import DTYPES, SINGLE
-from .chunks import share, tiles
+from .chunks import chunks, index_of
 from .shortcut import General, Shortcut
 
 FLOATS = (*DTYPES, "float16", "bfloat16")
@@ -160,7 +160,7 @@ class Backend(Arithmetic):
         return call if isinstance(call, str) else call.run(memory, operands)
 
     def _compute_empty(self, task: Task, operands: Arrays) -> Arrays:
-        """Without pages or states all is zero. A system without inputs gets one that is idle."""
+        """Results are zero without pages or states. A B without columns gets one of zeros."""
         shapes, dtype = task.shapes(operands), operands[0].dtype
 
         def zeros(*shape: int) -> Array:
@@ -196,27 +196,28 @@ class Backend(Arithmetic):
     def in_chunks(
         self, function: Step, operands: Arrays, entries: int, sums: Sequence[Shape] = ()
     ) -> Arrays:
-        """`function(*operands)`, a bounded share of the pages at a time.
+        """`function(*operands)`, a bounded chunk of the pages at a time.
 
-        `sums` has the shapes that the results will be summed to, so that this can begin on it.
+        `sums` has the shapes that the results will be summed to, so that each chunk can be
+        added as it comes.
         """
         batch, pages = batch_shape(*operands), self.chunk_pages(operands[0], entries)
         if prod(batch) <= pages:
             return function(*operands)
         results: list[Array] = []
-        for tile in tiles(batch, pages):
-            parts = function(*(x if x is None else x[share(x.shape, tile)] for x in operands))
+        for chunk in chunks(batch, pages):
+            parts = function(*(x if x is None else x[index_of(x.shape, chunk)] for x in operands))
             for i, part in enumerate(parts):
                 if i == len(results):
-                    results.append(self._blank(part, batch, sums[i] if sums else None))
-                at = share(results[i].shape, tile)
+                    results.append(self._new_result(part, batch, sums[i] if sums else None))
+                at = index_of(results[i].shape, chunk)
                 if sums and results[i].shape[:-2] != batch:
                     part = results[i][at] + self.sum_to(part, results[i][at].shape)
                 results[i][at] = part
         return tuple(self.cast(x, operands[0]) for x in results)
 
-    def _blank(self, part: Array, batch: Shape, summed: Shape | None) -> Array:
-        """A sum of many chunks is kept in double precision."""
+    def _new_result(self, part: Array, batch: Shape, summed: Shape | None) -> Array:
+        """An array for all chunks' parts. One that takes their sum is in double precision."""
         if summed is None or summed[:-2] == batch:
             return self.allocate(part, (*batch, *part.shape[-2:]))
         wide = self.xp.complex128 if self.is_complex(part) else self.xp.float64

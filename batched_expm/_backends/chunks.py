@@ -1,4 +1,4 @@
-"""Cutting a broadcast batch into tiles of bounded size."""
+"""Cutting a broadcast batch into chunks of bounded size."""
 
 from collections.abc import Iterator
 from math import prod
@@ -6,7 +6,7 @@ from typing import Any
 
 from .._arithmetic import Shape
 
-Tile = tuple[slice, ...]
+Chunk = tuple[slice, ...]
 
 
 def even_share(length: int, most: int) -> int:
@@ -14,17 +14,17 @@ def even_share(length: int, most: int) -> int:
     return -(-length // -(-length // most))
 
 
-def tiles(batch: Shape, pages: int) -> Iterator[Tile]:
-    """Cover the batch axes with blocks of at most `pages` pages."""
+def chunks(batch: Shape, pages: int) -> Iterator[Chunk]:
+    """Cover the batch axes with chunks of at most `pages` pages."""
     inner = prod(batch[1:])
     rows = even_share(batch[0], max(1, pages // inner))
     for start in range(0, batch[0], rows):
-        rests = tiles(batch[1:], pages) if inner > pages else [(slice(None),) * (len(batch) - 1)]
+        rests = chunks(batch[1:], pages) if inner > pages else [(slice(None),) * (len(batch) - 1)]
         for rest in rests:
             yield (slice(start, min(start + rows, batch[0])), *rest)
 
 
-def share(shape: Shape, tile: Tile) -> tuple[Any, ...]:
-    """The index of a stack's share of a tile, which leaves the stack unbroadcast."""
-    pairs = zip(tile[len(tile) - (len(shape) - 2) :], shape, strict=False)
+def index_of(shape: Shape, chunk: Chunk) -> tuple[Any, ...]:
+    """The index of a stack's part of a chunk. It leaves the stack unbroadcast."""
+    pairs = zip(chunk[len(chunk) - (len(shape) - 2) :], shape, strict=False)
     return (*(slice(None) if size == 1 else cut for cut, size in pairs), ...)

@@ -19,8 +19,12 @@ _MEMORY = HostMemory(
 )
 
 
+def _is_complex(x: Array) -> bool:
+    return x.dtype.kind == "c"
+
+
 def _shortcut(task: Task, arguments: Arrays) -> Arrays | None:
-    operands = as_operands(task, arguments, _ARRAYS)
+    operands = as_operands(task, arguments, _ARRAYS, _is_complex)
     if operands is None or (call := calls.find(task, _MEMORY, operands)) is None:
         return None
     found = call.run(_MEMORY, operands)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arithmetic import Arrays
+from .._arithmetic import Array, Arrays
 from .._operations.base import Scalar, Task
 
 General = Callable[[Task, Arrays], Arrays]
@@ -18,7 +18,9 @@ Shortcut = Callable[[Task, Arrays], Arrays | None]
 SCALARS = (float, int, np.float64)
 
 
-def as_operands(task: Task, arguments: Arrays, arrays: tuple[type, ...]) -> Arrays | None:
+def as_operands(
+    task: Task, arguments: Arrays, arrays: tuple[type, ...], is_complex: Callable[[Array], bool]
+) -> Arrays | None:
     """The arguments with their time as pages, or None if it is no real number or plain array."""
     time = task.operation.time
     if time is None or (t := arguments[1]) is None:
@@ -26,6 +28,6 @@ def as_operands(task: Task, arguments: Arrays, arrays: tuple[type, ...]) -> Arra
     if type(t) in SCALARS:
         return arguments[0], Scalar(t), *arguments[2:]
     # A real step beside complex matrices is converted, so a complex one would pass for it.
-    if type(t) not in arrays or (time.real and t.real.dtype != t.dtype):
+    if type(t) not in arrays or (time.real and is_complex(t)):
         return None
     return arguments[0], t[..., None, None], *arguments[2:]

@@ -42,7 +42,7 @@ def refusal(task: Task, operands: Arrays, dtype: str, gpu: Gpu | None) -> str | 
 
 def find(task: Task, memory: Memory, operands: Arrays) -> Call | None:
     """The call that was prepared for operands like these, if there is one."""
-    return _calls.get((task, memory, *map(memory.layout, operands)))
+    return _calls.get((task.key, memory, *map(memory.layout, operands)))
 
 
 def _check(task: Task, operands: Arrays) -> None:
@@ -73,5 +73,5 @@ def prepare(
     if not isinstance(call, str):
         if len(_calls) >= _MOST_CALLS:
             _calls.clear()
-        _calls[task, memory, *layouts] = call
+        _calls[task.key, memory, *layouts] = call
     return call

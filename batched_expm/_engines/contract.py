@@ -20,7 +20,7 @@ def _declarations() -> str:
 
 
 def digest() -> str:
-    """Of the headers that Python must agree with. kernels/digest.cmake computes the same."""
+    """A hash of the headers that Python must agree with. kernels/digest.cmake computes the same."""
     paths = sorted([*SOURCE.glob("algorithm/*.h"), *SOURCE.glob("contract/*.h")])
     digests = (hashlib.sha256(path.read_bytes()).hexdigest() for path in paths)
     return hashlib.sha256("".join(digests).encode()).hexdigest()

@@ -30,8 +30,9 @@ def _dividing(length: int, devices: int, most: int, unit: int) -> int:
 
 
 def plan_fold(task: Task, operands: Arrays, pages: int, unit: int = 1, devices: int = 1) -> Fold:
-    """Along the longest axis that the first result shares, or else any other but a time.
+    """Plan the partial sums.
 
+    They run along the longest axis that the first result shares, or else that any but a time does.
     A block has `pages` pages, or fewer by whole units where the call is cut among devices.
     """
     shapes, steps = task.shapes(operands), task.operation.steps(operands)

@@ -61,11 +61,14 @@ def gradient_of(array: Operand) -> Operand:
 
 def broadcasts(*stacks: Array) -> bool:
     """Whether the batch axes of the stacks broadcast."""
-    batch = batch_shape(*stacks)
+    lengths: dict[int, Any] = {}
     for stack in stacks:
-        for size, common in paired_from_end(stack.shape[:-2], batch):
-            if size != 1 and size != common:
-                return False
+        for axis in range(-len(stack.shape), -2):
+            size = stack.shape[axis]
+            if size != 1:
+                if lengths.get(axis, size) != size:
+                    return False
+                lengths[axis] = size
     return True
 
 
@@ -227,6 +230,11 @@ class Task:
     engine: str = "auto"
     k: int = 1  # the order of phi
     wanted: int = -1  # a bit for each result, of an operation that can leave some out
+
+    @cached_property
+    def key(self) -> tuple[Any, ...]:
+        """All its fields, in a form that is several times quicker to look up."""
+        return tuple(vars(self).values())
 
     def wants(self, result: int) -> bool:
         return bool(self.wanted >> result & 1)

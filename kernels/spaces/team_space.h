@@ -87,17 +87,17 @@ struct TeamSpace {
         x = combine(x, __shfl_xor_sync(whole_warp, x, bit));
     if constexpr (end > 32) {
       constexpr int warps = team / 32;
-      Real(*slots)[warps][first] = reinterpret_cast<Real(*)[warps][first]>(&tiles);
-      static_assert(count * sizeof(*slots) <= sizeof(SharedTiles));
+      Real(*partial)[warps][first] = reinterpret_cast<Real(*)[warps][first]>(&tiles);
+      static_assert(count * sizeof(*partial) <= sizeof(SharedTiles));
       const int rank = r * side + c;
       sync();
       if (rank % 32 < first)
-        BE_UNROLL for (int k = 0; k < count; ++k) slots[k][rank / 32][rank % first] = value[k];
+        BE_UNROLL for (int k = 0; k < count; ++k) partial[k][rank / 32][rank % first] = value[k];
       sync();
       BE_UNROLL for (int k = 0; k < count; ++k) {
-        value[k] = slots[k][0][rank % first];
+        value[k] = partial[k][0][rank % first];
         for (int warp = 1; warp < warps; ++warp)
-          value[k] = combine(value[k], slots[k][warp][rank % first]);
+          value[k] = combine(value[k], partial[k][warp][rank % first]);
       }
     }
   }

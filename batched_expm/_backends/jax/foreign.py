@@ -36,7 +36,7 @@ class Destination(NamedTuple):
 
 
 def _handler(platform: str) -> tuple[Any, str]:
-    """With XLA's name for the platform."""
+    """The extension's handler for a platform, and XLA's name for that platform."""
     if platform == "cpu":
         return cpu.extension.xla_handler(), "cpu"
     return cpu.extension.xla_cuda_handler(), "CUDA"

@@ -126,7 +126,7 @@ def _devices(axes: Any) -> int:
     """Among how many devices XLA may cut a call. Under `shard_map` and `pmap` JAX has cut it."""
     if hasattr(axes, "manual_axes"):
         return prod(size for name, size in axes.mesh.shape.items() if name not in axes.manual_axes)
-    return 1 if hasattr(axes, "axis_env") else int(axes.num_devices)
+    return int(getattr(axes, "num_devices", 1))
 
 
 def _destination(context: Any) -> Destination:

@@ -77,7 +77,7 @@ def _is_direct(operands: Arrays) -> bool:
 
 
 class _Eager(torch.autograd.Function):
-    """Takes the operands and then the task. For plain tensors alone, and cheaper per call."""
+    """A task on plain tensors, which takes the operands and then the task. It is the cheaper."""
 
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Arrays:
@@ -103,7 +103,7 @@ class _Eager(torch.autograd.Function):
 
 
 class _Traceable(torch.autograd.Function):
-    """Takes the same, under any tracer or transform."""
+    """A task under any tracer or transform, with the arguments of `_Eager`."""
 
     backward = staticmethod(_Eager.backward)
     jvp = staticmethod(_Eager.jvp)
@@ -158,14 +158,14 @@ for (_operation, _), _operator in operators.OPERATORS.items():
 
 
 def _shortcut(task: Task, arguments: Arrays) -> Arrays | None:
-    if not _is_direct(arguments) or isinstance(place := memory.on(arguments[0].device), str):
+    if not _is_direct(arguments) or isinstance(their_memory := memory.on(arguments[0].device), str):
         return None
-    operands = as_operands(task, arguments, PLAIN_TYPES)
-    if operands is None or (call := calls.find(task, place, operands)) is None:
+    operands = as_operands(task, arguments, PLAIN_TYPES, torch.is_complex)
+    if operands is None or (call := calls.find(task, their_memory, operands)) is None:
         return None
     if any(map(has_derivative, operands)):
         return _eager(*operands, task)
-    found = call.run(place, operands)
+    found = call.run(their_memory, operands)
     return None if isinstance(found, str) else found
 
 

@@ -93,7 +93,7 @@ class TorchBackend(TorchArithmetic, Backend):
     def in_chunks(
         self, function: Step, operands: Arrays, entries: int, sums: Sequence[Shape] = ()
     ) -> Arrays:
-        """A lone stack is cut by norm, since a chunk costs what its most demanding page does."""
+        """A single stack is sorted by norm, since a chunk costs what its hardest page does."""
         a, *others = operands
         if is_hidden(a):  # a tracer would unroll the chunks
             return function(*operands)

@@ -66,7 +66,7 @@ def _backend(like: Array) -> TorchBackend:
 
 
 def on_data(task: Task, operands: Arrays) -> Arrays:
-    """Real data has arrived, whatever traced the call."""
+    """Run a task on tensors that hold their data, as they do inside an operator or a Function."""
     return _backend(operands[0]).compute(task, operands)
 
 
@@ -95,7 +95,7 @@ def converted(arrays: Arrays, dtype: str) -> Arrays:
 
 
 def _returned(results: Arrays, like: Array) -> Array | Arrays:
-    """A schema with one result wants no tuple."""
+    """The results as an operator returns them: a single one is not put in a tuple."""
     tensors = as_tensors(results, like)
     return tensors if len(tensors) > 1 else tensors[0]
 

@@ -1,4 +1,4 @@
-"""PyTorch: the operator that programs exported with release 0.1 name, in terms of today's.
+"""PyTorch: the operator that programs exported with the first release name, in terms of today's.
 
 Its schema and the meaning of each `kind` are a stored format, and never change.
 """
@@ -11,6 +11,7 @@ from ..._operations.base import Task
 from ..._operations.noise import NOISE
 from . import operators
 
+_KINDS = ("expm", "expm1", "phi", "hold", "noise", "frechet", "noise_pullback")
 _LIBRARY = torch.library.Library("batched_expm", "FRAGMENT")
 _LIBRARY.define(
     "evaluate(Tensor a, Tensor? t, Tensor? b, Tensor? c, str kind, str method, float[] settings,"
@@ -30,12 +31,12 @@ def _evaluate(
     engine: str,
     k: int,
 ) -> Arrays:
+    if kind not in _KINDS:
+        raise ValueError(f"kind must be one of {_KINDS}; got {kind!r}")
     if kind == "noise_pullback":  # the gradient in A of <c, Qd> at t = 1, page by page
         batch, task = batch_shape(a, b, c), Task(NOISE.reverse, None, tol, engine, wanted=1)
         operands = a.expand(*batch, -1, -1), a.new_ones(1, 1), b, None, c
         return operators.call(task, operands)[0], a.new_empty(0)
-    if kind not in OPERATIONS:
-        raise ValueError(f"batched_expm::evaluate has no kind {kind!r}")
     operation = OPERATIONS[kind]
     task = Task(operation, operators.method_named(method, settings), tol, engine, k)
     first, *others = operators.call(task, (a, t, b, c)[: len(operation.operands)])

@@ -68,7 +68,7 @@ def _batch_axes(layouts: Sequence[_Layout], last: int, merge: bool) -> list[_Axi
     return axes or [_Axis(-3, 1, [0] * len(layouts))]
 
 
-def _share(variant: Variant, pages: int) -> tuple[int, int]:
+def _turns_and_groups(variant: Variant, pages: int) -> tuple[int, int]:
     """The turns that a warp group takes if it sums, and the warp groups of a block.
 
     Both are more than one only if there are pages enough to fill the device even so.
@@ -98,7 +98,7 @@ def plan_launch(
 ) -> Launch:
     """For operands that are dense or have these strides, in a call that XLA may cut into shards."""
     unit = variant.warp_group_pages
-    turns, groups = _share(variant, prod(batch_shape(*operands)) // devices)
+    turns, groups = _turns_and_groups(variant, prod(batch_shape(*operands)) // devices)
     if full_blocks or _sums_a_matrix_for_each_step(task, operands):
         turns = max(1, _FOLDED_PAGES // unit)
     if full_blocks:

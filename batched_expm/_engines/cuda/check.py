@@ -9,7 +9,7 @@ import numpy as np
 from ..._arithmetic import Arrays
 from ..._operations.base import Task
 from .arguments import ADDRESS_WORDS, Launch, plan_launch
-from .driver import Workspace
+from .driver import PrivateStream
 from .failures import Unavailable
 from .variant import Variant
 
@@ -19,7 +19,7 @@ _ROUNDOFFS = 4000  # a fault of the compiler or the launch is far beyond this
 def check(
     task: Task,
     variant: Variant,
-    space: Workspace,
+    private: PrivateStream,
     run: Callable[[Launch, "array[int]", int], None],
     on_host: Callable[[Task, Arrays], Arrays],
 ) -> None:
@@ -38,12 +38,12 @@ def check(
     found = [shape and np.full(shape, np.nan, variant.dtype) for shape in launch.fold.shapes]
     words = launch.words[:]
     for word, x in zip(ADDRESS_WORDS, (*operands, *found), strict=False):
-        words[word] = 0 if x is None else space.upload(x)
-    run(launch, words, space.stream)
+        words[word] = 0 if x is None else private.upload(x)
+    run(launch, words, private.handle)
     for word, x, truth in zip(ADDRESS_WORDS[len(operands) :], found, expected, strict=False):
         if x is None:
             continue
-        space.download(words[word], x)
+        private.download(words[word], x)
         x = x.sum(-2, keepdims=True) if truth.shape[-2] == 1 else x  # over a time loop's steps
         gaps, sizes = (abs(y).sum((-2, -1)) for y in (x - truth, truth))
         limits = np.finfo(variant.dtype)

@@ -37,7 +37,10 @@ def _fetch(what: str, program: Any) -> bytes:
 
 
 def target_for(capability: int) -> str:
-    """A cubin, as an older driver refuses newer PTX; but PTX for a device unknown to NVRTC."""
+    """NVRTC's name for what to compile to.
+
+    That is a cubin, since an older driver refuses newer PTX, unless NVRTC does not know the device.
+    """
     known = _call("nvrtcGetSupportedArchs")
     if capability in known:
         return f"sm_{capability}"
@@ -75,7 +78,10 @@ def _cache_file(variant: Variant, target: str) -> Path:
 
 
 def image_for(variant: Variant, capability: int) -> bytes:
-    """A file starts with the checksum of the rest, since the driver takes an image on trust."""
+    """The code for a device, from the cache if it is there.
+
+    A cached file starts with the checksum of the rest, since the driver takes an image on trust.
+    """
     target = target_for(capability)
     path = _cache_file(variant, target)
     with contextlib.suppress(OSError):

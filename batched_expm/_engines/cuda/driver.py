@@ -81,8 +81,8 @@ class Device:
             raise _failure("cuLaunchKernel", status)
 
     @contextmanager
-    def workspace(self) -> Iterator["Workspace"]:
-        """For work on the side, which is allowed even while a CUDA graph is being captured."""
+    def private_stream(self) -> Iterator["PrivateStream"]:
+        """A stream for our own work, which is allowed even while a CUDA graph is being captured."""
         driver = bindings("driver")
         with ExitStack() as cleanup:
             _call("cuCtxPushCurrent", self.context)
@@ -92,14 +92,14 @@ class Device:
             cleanup.callback(driver.cuThreadExchangeStreamCaptureMode, before)
             stream = _call("cuStreamCreate", int(driver.CUstream_flags.CU_STREAM_NON_BLOCKING))
             cleanup.callback(driver.cuStreamDestroy, stream)
-            yield Workspace(int(stream), cleanup)
+            yield PrivateStream(int(stream), cleanup)
 
 
-class Workspace:
-    """A stream and device memory of our own."""
+class PrivateStream:
+    """A stream of our own, with the device memory that its work needs."""
 
     def __init__(self, stream: int, cleanup: ExitStack) -> None:
-        self.stream, self._cleanup = stream, cleanup
+        self.handle, self._cleanup = stream, cleanup
 
     def load(self, image: bytes) -> Any:
         """The kernel in an image, which stays loaded."""
@@ -108,12 +108,12 @@ class Workspace:
     def upload(self, x: np.ndarray) -> int:
         address = _call("cuMemAlloc", x.nbytes)
         self._cleanup.callback(bindings("driver").cuMemFree, address)
-        _call("cuMemcpyHtoDAsync", address, x.ctypes.data, x.nbytes, self.stream)
+        _call("cuMemcpyHtoDAsync", address, x.ctypes.data, x.nbytes, self.handle)
         return int(address)
 
     def download(self, address: int, x: np.ndarray) -> None:
-        _call("cuMemcpyDtoHAsync", x.ctypes.data, address, x.nbytes, self.stream)
-        _call("cuStreamSynchronize", self.stream)
+        _call("cuMemcpyDtoHAsync", x.ctypes.data, address, x.nbytes, self.handle)
+        _call("cuStreamSynchronize", self.handle)
 
 
 device = cache(Device)

@@ -34,11 +34,11 @@ _lock = threading.RLock()
 
 def _load(task: Task, variant: Variant, gpu: Gpu) -> Kernel:
     device, key = driver.device(gpu.ordinal), (gpu.ordinal, variant)
-    with device.workspace() as space:
+    with device.private_stream() as private:
         if key not in _loaded:  # a check that ran out of memory has left its kernel loaded
-            function = space.load(image_for(variant, device.capability))
+            function = private.load(image_for(variant, device.capability))
             _loaded[key] = Kernel(variant, device, function)
-        check(task, variant, space, _loaded[key].run, gpu.on_host)
+        check(task, variant, private, _loaded[key].run, gpu.on_host)
     return _loaded[key]
 
 

@@ -52,7 +52,7 @@ class Variant(NamedTuple):
 
     @property
     def threads(self) -> int:
-        """Of a block. A team that is larger than a warp has one to itself."""
+        """The most threads of a block. A team that is larger than a warp has a block to itself."""
         if self.span:  # whose buffers take more shared memory
             return _WARP if OPERATIONS[self.name].works_in_double else 2 * _WARP
         return _BLOCK if self.team <= _WARP else self.team
@@ -90,7 +90,7 @@ class Variant(NamedTuple):
 
     @property
     def digest(self) -> bytes:
-        """The same in every process with this source."""
+        """A name for the compiled code, which is the same in every process with this source."""
         return hashlib.sha256("\n".join([source(self.name), *self.options]).encode()).digest()
 
 
