@@ -174,6 +174,9 @@ def test_python_runs_on_while_the_kernel_does():
         "be.expm(np.broadcast_to(1e30 * spin(3), (3_000_000, 3, 3)))",
         "be.expm(np.broadcast_to(1e200 * spin(700), (2, 700, 700)), engine='kernel')",
         "be.phi(np.broadcast_to(1e30 * spin(4), (500, 4, 4)), k=1000)",
+        "be.propagate(np.broadcast_to(0.1 * spin(200), (100_000, 200, 200)), np.ones(200))",
+        "be.kalman_filter(np.eye(60), np.eye(60), np.ones((60, 60)), np.eye(60),"
+        " np.zeros((5_000, 60)), np.zeros(60), np.eye(60))",
     ],
 )
 def test_ctrl_c_is_answered_and_the_pool_lives_on(call):
