@@ -102,11 +102,14 @@ def structured_systems(n: int, seed: int = 0) -> dict[str, tuple[np.ndarray, np.
     tanks[-1, 0] = 1
     twins = np.diag(-rates(n)) + np.tril(rates(n, n), -1)
     twins[:2, :2] = -np.eye(2)
+    difference = twins.copy()
+    difference[2, :2] = 0.375, -1
     return {
         "chain": (np.diag(rates(n - 1), 1) - np.diag(rates(n)), last),
         "companion form": (scipy.linalg.companion(np.poly(-rng.integers(1, 4, n) / 2)), first),
         "total that noise misses": (tanks, first - np.eye(n)[:, 1:2]),
         "twins": (twins, first + 0.375 * np.eye(n)[:, 1:2]),
+        "difference of twins": (difference, first + 0.375 * np.eye(n)[:, 1:2]),
         "masses": masses(n // 2),
         "modes": (np.diag(-rates(n) - np.arange(n)), np.ones((n, 1))),
     }

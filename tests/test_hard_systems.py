@@ -159,6 +159,21 @@ def test_factor_of_larger_pages(n, columns, precision):
         assert_close((gd.astype(float) @ gd.mT).astype(precision), truth, 60)
 
 
+@pytest.mark.parametrize(
+    ("n", "columns", "pages"), [(3, 8, 150), (9, 2, 20), (17, 40, 9), (35, 2, 2)]
+)
+def test_the_kernels_gradient_is_the_definitions(n, columns, pages):
+    """With A shared by steps that take from no doubling to many, and narrow and wide inputs."""
+    a = matrices.gaussian((n, n), "complex128") / n - np.eye(n)
+    g, t = matrices.gaussian((pages, n, columns), "complex128", 1), np.geomspace(0.1, 40, pages)
+    found = []
+    for engine in "kernel", "portable":
+        leaves = [torch.tensor(x, requires_grad=True) for x in (a, g, t)]
+        ad, gd = be.discretize_diffusion(*leaves, engine=engine)
+        found.append(torch.autograd.grad((ad + gd @ gd.mH).abs().square().sum(), leaves))
+    assert max(map(gap, *found)) < 1e-6
+
+
 def test_the_cuda_kernel_has_room_for_every_legendre_term():
     text = (SOURCE / "algorithm/diffusion_reverse.h").read_text()
     single, double, longest = map(

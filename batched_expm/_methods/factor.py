@@ -70,23 +70,47 @@ def _by_loop(ops: Arithmetic, m: Array, with_w: bool) -> Factored:
     return Factored(factor, found[1] if with_w else None)
 
 
-def floor_of(ops: Arithmetic, factor: Array, judged: int) -> Array:
-    """Each page's floor, as a share of a row's norm: 0 unless a pivot is mere rounding noise.
+def floor_sizes(ops: Arithmetic, factor: Array, sources: Array) -> Array:
+    """What each row's floor is in proportion to, as a column: as a rule, the row's norm.
+
+    `sources` is what the entries would be if nothing had cancelled. A row that is mere rounding
+    noise beside those, as the difference of two equal states is, takes their norm instead.
+    """
+    own, gross = row_norms(ops, factor), row_norms(ops, sources)
+    return ops.xp.where(own < pivot_floor(ops.precision(factor)).floor ** 1.5 * gross, gross, own)
+
+
+def floor_of(ops: Arithmetic, factor: Array, sizes: Array, judged: int) -> Array:
+    """Each page's floor, as a share of the sizes: 0 unless a pivot is mere rounding noise.
 
     Below such a pivot, rounding would choose a whole column. So that page gets the factor of
     Q + floor^2 diag(Q), which is unique and moves Q by a roundoff. Only the first `judged` pivots
     count.
     """
-    xp, (least, floor) = ops.xp, pivot_floor(ops.precision(factor))
-    small = ops.real(ops.diagonal(factor)).mT < least * row_norms(ops, factor)
-    pages = xp.any(small[..., :judged, :], axis=(-2, -1), keepdims=True)
-    return floor * ops.cast(pages, ops.real(factor))
+    least, floor = pivot_floor(ops.precision(factor))
+    return floor * _any_of(ops, pivots(ops, factor) < least * sizes, judged, sizes)
 
 
-def add_floor(ops: Arithmetic, factor: Array, floor: Array, with_w: bool = False) -> Factored:
-    """The factor of [L, floor diag(the norms of its rows)]."""
-    diagonal = (floor * row_norms(ops, factor)) * ops.eye(factor)
-    return triangularise(ops, ops.block([factor, diagonal]), with_w)
+def floor_between(ops: Arithmetic, plain: Array, factor: Array, judged: int) -> Array:
+    """The same, from the factor before and after. A floor raises its pivot at least five times."""
+    before = pivots(ops, plain)
+    raised = _any_of(ops, pivots(ops, factor) > 2 * before, judged, before)
+    return pivot_floor(ops.precision(factor)).floor * raised
+
+
+def pivots(ops: Arithmetic, factor: Array) -> Array:
+    """The real part of the diagonal, as a column."""
+    return ops.real(ops.diagonal(factor)).mT
+
+
+def _any_of(ops: Arithmetic, rows: Array, first: int, like: Array) -> Array:
+    """1 for a page in which any of the first rows is set, and else 0."""
+    return ops.cast(ops.xp.any(rows[..., :first, :], axis=(-2, -1), keepdims=True), like)
+
+
+def add_floor(ops: Arithmetic, factor: Array, diagonal: Array, with_w: bool = False) -> Factored:
+    """The factor of [L, diag(diagonal)]."""
+    return triangularise(ops, ops.block([factor, diagonal * ops.eye(factor)]), with_w)
 
 
 class Pivoted(NamedTuple):
@@ -105,7 +129,7 @@ class Pivoted(NamedTuple):
     def of(cls, ops: Arithmetic, factor: Array) -> "Pivoted":
         xp, precision = ops.xp, ops.precision(factor)
         scaled, exponent = normalise(ops, factor)
-        live = ops.real(ops.diagonal(scaled)).mT > 2.0**precision.min_exponent / precision.roundoff
+        live = pivots(ops, scaled) > 2.0**precision.min_exponent / precision.roundoff
         unit, sizes = normalise_rows(ops, xp.where(live, scaled, ops.eye(factor)))
         return cls(ops, factor, unit, ops.cast(live, sizes) / sizes, exponent)
 

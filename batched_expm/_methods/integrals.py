@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .recipe import Recipe
-from .scaling import ScaledOperand, Argument, ldexp
+from .scaling import Argument, ScaledOperand, ldexp
 from .squaring import Split
 from .taylor import Taylor
 
@@ -92,7 +92,12 @@ class Integral(NamedTuple):
 
     @classmethod
     def of(
-        cls, ops: Arithmetic, mean: Array, operand: ScaledOperand, argument: Argument, squarings: Array
+        cls,
+        ops: Arithmetic,
+        mean: Array,
+        operand: ScaledOperand,
+        argument: Argument,
+        squarings: Array,
     ) -> "Integral":
         """From the integrand's mean over the step, for the operand as scaled."""
         large = ops.cast(operand.top + argument.time_exponent > 0, squarings)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from . import tables
-from .scaling import Argument, Choices, ldexp, log2, norm_frobenius, ceil_squarings
+from .scaling import Argument, Choices, ceil_squarings, ldexp, log2, norm_frobenius
 from .settings import check_choice, check_flag
 from .squaring import Split, square
 from .thresholds import largest

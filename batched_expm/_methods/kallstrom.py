@@ -12,15 +12,15 @@ from .._precision import Precision
 from . import tables
 from .integrals import Integral, double_hold, psi_doubling
 from .scaling import (
-    ScaledOperand,
     Argument,
     Choices,
+    ScaledOperand,
     Wide,
+    ceil_squarings,
     exponent_of,
     ldexp,
     mean_eigenvalue,
     norm_1,
-    ceil_squarings,
 )
 from .settings import check_choice, check_flag, check_fraction, check_real
 from .squaring import Split, square

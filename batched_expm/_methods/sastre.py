@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from .._arithmetic import Arithmetic, Array
 from . import tables
 from .power_norms import PowerNorms
-from .scaling import Argument, Choices, log2, norm_1, ceil_squarings
+from .scaling import Argument, Choices, ceil_squarings, log2, norm_1
 from .settings import check_choice
 from .squaring import Split, square
 from .thresholds import backward_series, threshold
@@ -92,7 +92,9 @@ class Exptayns:
                 return
             self.index = self.index + ops.cast(unmet, zero)
         self.highest = top
-        initial = xp.maximum(ceil_squarings(ops, self._excess(top)), self.fewest) * ops.cast(unmet, zero)
+        initial = xp.maximum(ceil_squarings(ops, self._excess(top)), self.fewest) * ops.cast(
+            unmet, zero
+        )
         self.squarings = self._reduce(top, initial)
         if top > 0:
             lower = self._meets(top - 1, self.squarings, self.squarings > 0)

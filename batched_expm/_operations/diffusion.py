@@ -12,9 +12,17 @@ import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays, batch_shape
 from .._methods import integrals
-from .._methods.factor import Pivoted, add_floor, floor_of, triangularise
+from .._methods.factor import (
+    Pivoted,
+    add_floor,
+    floor_between,
+    floor_of,
+    floor_sizes,
+    pivots,
+    triangularise,
+)
 from .._methods.recipe import Needs
-from .._methods.scaling import ldexp, normalise, row_norms
+from .._methods.scaling import ldexp, normalise
 from .._methods.squaring import Split, square_once
 from .._methods.taylor import Taylor
 from .base import MATRIX, STEP, TRANSITION, Operand, Point, Task, total
@@ -86,6 +94,12 @@ def _root_of_step(taylor: Taylor, t: Array) -> Array:
     return ldexp(ops, root, -halves)
 
 
+def _sources(ops: Arithmetic, e: Array, factor: Array, before: Array | None = None) -> Array:
+    """The largest |E| |Gd| of any step so far, for `floor_sizes`."""
+    found = ops.matmul(ops.xp.abs(e), ops.xp.abs(factor))
+    return found if before is None else ops.xp.maximum(found, before)
+
+
 def _judged(task: Task, n: int) -> int:
     return n // task.k if task.k else 0
 
@@ -120,10 +134,10 @@ class Dual(NamedTuple):
         )
         both = at.run(DIFFUSION, *operands, k=2 * at.task.k)[1]
         plain = at.run(DIFFUSION, *map(ops.detach, (a, t, g)), k=0)[1]
-        floor = floor_of(ops, plain, _judged(at.task, n))
         # See `DiffusionReverse` for why the factor must be the very one that the user got.
         own = at.run(DIFFUSION, a, t, g)[1] if at.task.k == 1 else both[..., :n, :n]
         factor = Pivoted.of(ops, own)
+        floor = floor_between(ops, plain, ops.detach(own), _judged(at.task, n))
         return cls(operands, scale, factor, both[..., n:, :n] * scale, floor)
 
     def tangent(self, change: Array) -> Array:
@@ -154,13 +168,18 @@ class Diffusion(IntegralFlow):
         g = triangularise(ops, g).factor if g.shape[-1] > a.shape[-1] else g
         factor = triangularise(ops, legendre_columns(taylor, g)).factor * _root_of_step(taylor, t)
 
-        def double(e: Array, factor: Array) -> Arrays:
-            return triangularise(ops, ops.block([factor, ops.matmul(e, factor)]))[:1]
+        def double(e: Array, factor: Array, sources: Array) -> Arrays:
+            doubled = triangularise(ops, ops.block([factor, ops.matmul(e, factor)])).factor
+            return doubled, _sources(ops, e, factor, sources)
 
-        e, (factor,) = taylor.square(taylor.start()[0], (factor,), double)
-        floor = floor_of(ops, factor, _judged(task, a.shape[-1]))
+        start = taylor.start()[0]
+        e, (factor, sources) = taylor.square(
+            start, (factor, _sources(ops, start.x, factor)), double
+        )
+        sizes = floor_sizes(ops, factor, sources)
+        floor = floor_of(ops, factor, sizes, _judged(task, a.shape[-1]))
         if ops.maybe(floor > 0):
-            factor = xp.where(floor > 0, add_floor(ops, factor, floor).factor, factor)
+            factor = xp.where(floor > 0, add_floor(ops, factor, floor * sizes).factor, factor)
         return ops.set_nan(backwards, taylor.join(e)), ops.set_nan(backwards, factor)
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
@@ -241,13 +260,17 @@ class DiffusionReverse(Reverse):
             return ldexp(ops, x * time, time_exponent + z_exponent - left)
 
         # `left` counts a page's doublings to come, and `rows` are those of `Taylor.exact`.
-        def advance(x: Array, d: Array, factor: Array, left: Array, *rows: Array) -> Arrays:
-            factor = xp.where(left > 0, doubled(x, d, factor, False)[1], factor)
+        def advance(
+            x: Array, d: Array, factor: Array, sources: Array, left: Array, *rows: Array
+        ) -> Arrays:
+            e, following, _ = doubled(x, d, factor, False)
+            sources = xp.where(left > 0, _sources(ops, e, factor, sources), sources)
+            factor = xp.where(left > 0, following, factor)
             x, d = square_once(ops, Split(x, d).copy(ops), (*exact[:1], *rows))
-            return x, d, factor, left - 1, *[row + row for row in rows]
+            return x, d, factor, sources, left - 1, *[row + row for row in rows]
 
         def retreat(state: Arrays, z: Array, grad_e: Array) -> Arrays:
-            x, d, factor, left = state[:4]
+            x, d, factor, _, left = state[:5]
             e, _, w = doubled(x, d, factor, True)
             z1, z2 = product(z, w[..., :n]), product(z, w[..., n:])
             source = times_step(product(factor, ops.adjoint(z2)), left)
@@ -257,12 +280,13 @@ class DiffusionReverse(Reverse):
             )
 
         batch, most = batch_shape(*operands), ops.most(taylor.squarings)
-        state = (*start, first.factor * root, taylor.squarings, *exact[1:])
+        factor = first.factor * root
+        state = (*start, factor, _sources(ops, start.x, factor), taylor.squarings, *exact[1:])
         state = tuple(ops.spread(x, batch) for x in state)
         slope, e = slope_and_exponential(taylor, start) if task.wants(1) else (None, None)
         z, grad_t = _reverse_last_factor(
             ops,
-            ops.iterate(most, advance, state)[2],
+            ops.iterate(most, advance, state)[2:4],
             given,
             _judged(task, n),
             z,
@@ -304,7 +328,7 @@ class DiffusionReverse(Reverse):
 
         dual = Dual.of(at, da, dg)
         factor, z = dual.factor, dual.factor.cotangent(grad_l)
-        shares = ops.real(ops.diagonal(factor.solve_adjoint(dual.floor**2 * ops.adjoint(z)))).mT
+        shares = pivots(ops, factor.solve_adjoint(dual.floor**2 * ops.adjoint(z)))
         turned = ops.matmul(z, factor.solve(dual.change - dual.tangent(dual.change)))
         zero = at.zeros(n, n)
         cotangent = ops.block(
@@ -324,7 +348,7 @@ class DiffusionReverse(Reverse):
 
 def _reverse_last_factor(
     ops: Arithmetic,
-    plain: Array,
+    last: Arrays,
     given: Array | None,
     judged: int,
     grad_l: Array,
@@ -332,10 +356,14 @@ def _reverse_last_factor(
 ) -> tuple[Array, Array | None]:
     """The Z of the factor before its floor, and the gradient in t if `moved` = E G is given.
 
+    `last` holds that factor and its sources.
+
     As dQd = (EG) (EG)^H dt, that gradient is <L^-H Z^H EG, EG> / 2 and the floor's share.
     """
-    xp, n, floor = ops.xp, plain.shape[-1], floor_of(ops, plain, judged)
-    floored = add_floor(ops, plain, floor, True) if ops.maybe(floor > 0) else None
+    (plain, sources), xp, n = last, ops.xp, grad_l.shape[-1]
+    sizes = floor_sizes(ops, plain, sources)
+    floor = floor_of(ops, plain, sizes, judged)
+    floored = add_floor(ops, plain, floor * sizes, True) if ops.maybe(floor > 0) else None
     if given is None:
         given = xp.where(floor > 0, floored.factor, plain) if floored else plain
     factor = Pivoted.of(ops, given)
@@ -344,8 +372,7 @@ def _reverse_last_factor(
     if floored:
         # The floor moves with the norm of each row of the plain factor.
         both = ops.matmul(z, floored.orthonormal)
-        shares = floor * ops.real(ops.diagonal(both[..., n:])).mT
-        sizes = row_norms(ops, plain)
+        shares = floor * pivots(ops, both[..., n:])
         live = sizes > 2.0 ** ops.precision(plain).min_exponent
         inverse = ops.cast(live, sizes) / xp.where(live, sizes, ops.number(1, sizes))
         z = xp.where(floor > 0, both[..., :n] + shares * (inverse * plain), z)

@@ -14,11 +14,15 @@ struct NoiseFactor {
 
   Exponential<Space>& core;
   Series<Space> series;
-  Matrix<Space> base, l;  // `base` is G at first, and then each B_k in turn
-  Line<Space> sizes;      // the norms of the rows of l, before the floor
+  Matrix<Space> base, l;  // `base` is G at first, then each B_k in turn, and then `sources`
+  Line<Space> sizes;      // of the rows of l, which their floor is in proportion to
+  Line<Space> source_sizes;
 
   BE_INLINE NoiseFactor(Setup<Space> setup)
-      : core(setup.core), series(setup), base(setup), l(setup), sizes(setup) {}
+      : core(setup.core), series(setup), base(setup), l(setup), sizes(setup), source_sizes(setup) {}
+
+  // The largest |E| |Gd| of any step: what the entries of Gd would be if nothing cancelled.
+  BE_INLINE Cell* sources() { return base; }
 
   // Loads A, t and G, and returns how many columns `base` has. A G with more than n is replaced by
   // a triangular one of equal G G^H.
@@ -141,8 +145,31 @@ struct NoiseFactor {
     return scale_by(odd * square_root(magnitude(real(core.t))), -halves);
   }
 
+  // Follows the sum of the terms, and starts E too. Overwrites taylor.p, q and z.
+  BE_INLINE void start() {
+    scale<Cell>(l, core.space.cells(), root_of_step());
+    core.start();
+    clear(sources(), core.space.cells());
+    const Mask unscaled = core.squarings == Real(0);
+    if (core.space.any(unscaled)) add_sources(core.taylor.x, unscaled);
+  }
+
+  // Overwrites taylor.p, q and z.
+  BE_BULKY void add_sources(const Cell* e, Mask active) {
+    const int cells = core.space.cells();
+    Cell *left = core.taylor.p, *right = core.taylor.q, *product = core.taylor.z;
+    for (int i = 0; i < cells; ++i) {
+      left[i] = as_cell(magnitude(e[i]));
+      right[i] = as_cell(magnitude(l[i]));
+    }
+    core.space.multiply(product, left, right, core.space.order());
+    Cell* largest = sources();
+    for (int i = 0; i < cells; ++i)
+      largest[i] = select(active, as_cell(larger(real(product[i]), real(largest[i]))), largest[i]);
+  }
+
   // Gd(2h) is the factor of [Gd, E Gd]. The reflections are left in taylor.p.
-  BE_INLINE void double_step(const Cell* e, Mask active) {
+  BE_INLINE void double_factor(const Cell* e, Mask active) {
     const Space& space = core.space;
     Cell* moved = core.taylor.p;
     space.multiply(moved, e, l, space.order());
@@ -150,14 +177,24 @@ struct NoiseFactor {
     space.qr_update(l, moved, space.order());
   }
 
+  // Overwrites taylor.p, q and z.
+  BE_INLINE void double_step(const Cell* e, Mask active) {
+    add_sources(e, active);
+    double_factor(e, active);
+  }
+
   // l becomes the factor of [l, pivot_floor diag(sizes)] in the pages that have a pivot of
   // rounding noise. If there is any such page, this returns true and leaves the reflections.
   BE_INLINE bool add_floor(Cell* reflections) {
     const Space& space = core.space;
     const Real k = core.recipe.k;
+    const Real cancelled = core.recipe.pivot_floor * square_root(core.recipe.pivot_floor);
     space.row_norms(sizes, l);
+    space.row_norms(source_sizes, sources());
     Lane lack{};
     space.each_diagonal(l, [&](Number pivot, int i) BE_LAMBDA {
+      const Number own = space.get(sizes, i), source = space.get(source_sizes, i);
+      space.set(sizes, i, select(real(own) < cancelled * real(source), source, own));
       if (k > 0 && k * Real(space.diagonal_index(i)) < Real(space.order()))
         lack = larger(core.recipe.least_pivot * real(space.get(sizes, i)) - real(pivot), lack);
     });
@@ -188,8 +225,7 @@ struct Diffusion : Operation {
     if constexpr (Space::fixed_order == 1) return scalars<Space, Slots>(pages).diffusion();
     const Window all = all_columns(core.space.order());
     sum_terms(gd.begin(pages, Slots::G));
-    scale<Cell>(gd.l, core.space.cells(), gd.root_of_step());
-    core.start();
+    gd.start();
     core.square(gd);
     gd.add_floor(core.taylor.p);
     core.store(pages, Slots::Ad, core.join(), all);

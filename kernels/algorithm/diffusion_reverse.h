@@ -108,7 +108,6 @@ struct DiffusionReverse : Reverse<Space> {
       copy(terms + long(narrow) * k, reflections, narrow);
       count = k + 1;
     });
-    scale<Cell>(gd.l, cells, gd.root_of_step());
 
     Cell* grad_e = tangent.direction();
     core.load(pages, Slots::grad_Ad, z, all_columns(n));
@@ -164,7 +163,7 @@ struct DiffusionReverse : Reverse<Space> {
     Arena<Cell> arena = tape_memory;
     Tape<Cell, most_states> tape(arena, levels, states(), 2L * cells + space.width(n));
     FactorDoubling<Space> doubling{core, gd};
-    core.start();
+    gd.start();
     tape.begin(doubling);
 
     const bool timed = pages.has(Slots::grad_dt);
@@ -188,7 +187,7 @@ struct DiffusionReverse : Reverse<Space> {
       tape.seek(doubling, level);
       const Cell* e = core.add_ones();
       copy<Cell>(before, gd.l, cells);
-      gd.double_step(e, active);
+      gd.double_factor(e, active);
       space.qr_undo(z, z2, reflections, n);
       space.adjoint(mirror, e);
       space.multiply(product, mirror, z2, n);
