@@ -156,6 +156,7 @@ class Diffusion(IntegralFlow):
     results = (TRANSITION, Operand("Gd", "nn"))
     needs = Needs(series=2)
     matrices = 13
+    saves_results = True
 
     def scratch_entries(self, task: Task, operands: Arrays) -> int:
         return super().scratch_entries(task, operands) + _columns_entries(operands)
@@ -197,7 +198,8 @@ class Diffusion(IntegralFlow):
     ) -> Arrays:
         factor = None
         if cotangents[1] is not None and at.task.k == 1:
-            factor = at.ops.detach(at.run(self, *operands)[1])
+            saved = at.results if at.task.operation is self else ()
+            factor = at.ops.detach((saved or at.run(self, *operands))[1])
         return super().pull_back(at, operands, wanted, (*cotangents, factor))
 
 
