@@ -229,7 +229,7 @@ def test_free_motion_and_no_inputs_or_noise_sources():
 def test_inputs_as_people_type_them(run):
     u, noise = matrices.gaussian((6,)), matrices.gaussian((6, 2))
     expected = whole(SPRING, np.full(2, 1.5), 0.1, PUSH, u[:, None], PUSH, noise)
-    assert_allclose(run(whole, SPRING, 1.5, 0.1, PUSH[:, 0], u, [0, 2], noise), expected, 1e-13)
+    assert_allclose(run(whole, SPRING, 1.5, 0.1, PUSH[:, 0], u, PUSH[:, 0], noise), expected, 1e-13)
 
 
 def test_a_vector_is_one_steps_inputs_where_there_are_several():
