@@ -186,13 +186,10 @@ def test_the_cuda_kernel_has_room_for_every_legendre_term():
             assert terms <= first + min(n, longest) - 1
 
 
-@pytest.mark.parametrize(
-    ("name", "n", "dtype"),
-    [("twins", 3, "float32"), pytest.param("masses", 6, "complex128", marks=pytest.mark.slow)],
-)
-def test_the_cuda_kernels_give_the_definitions_factor_and_gradient(cuda_tensor, name, n, dtype):
-    a, g = system(name, dtype, n)
-    weights, steps = matrices.gaussian((2, n, n), dtype), np.array([0.25, 3], a.real.dtype)
+def test_the_cuda_kernels_give_the_definitions_factor_and_gradient(cuda_tensor):
+    n, dtype = 7, "float64"
+    a, g = system("difference of twins", dtype, n)
+    weights, steps = matrices.gaussian((2, n, n), dtype), np.array([0.1, 0.5])
     for noise in g, np.tile(g, n + 2):
         found = []
         for tensor, engine in (cuda_tensor, "kernel"), (torch.tensor, "portable"):

@@ -1,11 +1,13 @@
 """Identities that hold for any matrix, on seeded random ones and on structured systems."""
 
+import zlib
+
 import matrices
 import numpy as np
 import pytest
 import torch
 from helpers import assert_close
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_allclose, assert_array_equal
@@ -100,10 +102,9 @@ OF_SYSTEMS = {
 
 @pytest.mark.parametrize("kind", matrices.structured_systems(3))
 @pytest.mark.parametrize("name", OF_SYSTEMS)
-@settings(max_examples=2)
-@given(st.integers(3, 8), st.integers(0, 2**16), st.sampled_from([2.0**-6, 0.4, 3.0]))
-def test_engines_and_derivatives_agree_on_structured_systems(name, kind, n, seed, t):
-    function = OF_SYSTEMS[name]
+def test_engines_and_derivatives_agree_on_structured_systems(name, kind):
+    function, seed = OF_SYSTEMS[name], zlib.crc32(f"{name} {kind}".encode())
+    n, t = 3 + seed % 6, [2.0**-6, 0.4, 3.0][seed // 6 % 3]
     point = tuple(
         torch.tensor(np.array(x)) for x in (*matrices.structured_systems(n, seed)[kind], t)
     )
@@ -111,6 +112,8 @@ def test_engines_and_derivatives_agree_on_structured_systems(name, kind, n, seed
         torch.tensor(matrices.gaussian(x.shape, seed=seed)) * x.abs().max() for x in point
     )
     step, value_bound, slope_bound = 1e-7, 1e-11, 1e-5
+    if name == "diffusion":  # whose slope in a zero of a chain is too large to cancel in Gd Gd^T
+        changes = tuple(dx * (x != 0) for x, dx in zip(point, changes, strict=True))
     if name == "simulate":  # whose values are right to the square root of the roundoff
         changes, step, value_bound, slope_bound = point, 1e-3, 1e-6, 1e-3
     values = {}

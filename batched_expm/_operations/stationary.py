@@ -32,16 +32,14 @@ class Stationary(Operation):
         a, q = ldexp(ops, a, d.mT - d), ldexp(ops, q, -d.mT - d)
         p = self._solve(task, ops, a, q)
         (a, a_exponent), (unit, p_exponent) = normalise(ops, a), normalise(ops, p)
-        # The residual is the Hermitian part of this. Where P is not finite, it is left out.
+        # The residual is the Hermitian part of this. A page that has failed gets an easy equation.
         residual = 2 * ops.matmul(a, unit) + ldexp(ops, q, -a_exponent - p_exponent)
-        error = self._solve(task, ops, a, ops.fill(ops.non_finite(residual), 0, residual))
+        failed = ops.non_finite(residual)
+        a = xp.where(failed, -ops.eye(a), a)
+        error = self._solve(task, ops, a, ops.fill(failed, 0, residual))
         p, error = ldexp(ops, p, d.mT + d), ldexp(ops, error, d.mT + d + p_exponent)
         allowed = precision.roundoff**TRUSTED_DIGITS * norm_1(ops, p) + 2.0**precision.min_exponent
-        return (
-            ops.set_nan(
-                xp.logical_not(norm_1(ops, error) <= allowed) | ops.non_finite(residual), p
-            ),
-        )
+        return (ops.set_nan(xp.logical_not(norm_1(ops, error) <= allowed) | failed, p),)
 
     def _solve(self, task: Task, ops: Arithmetic, a: Array, q: Array) -> Array:
         """Double Qd from a step of about 1 / |A| until E has decayed.
