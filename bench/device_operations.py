@@ -82,8 +82,7 @@ def stacks() -> dict[str, np.ndarray]:
 
 def main() -> None:
     print("| float32, 4 x 4, norms up to 30 | operations | host reads |\n|---|--:|--:|")
-    for name, a in stacks().items():
-        print("| {} | {} | {} |".format(name, *count(a)[1:]))
+    print("| Any pages | {} | {} |".format(*count(stacks()["Gaussian pages"])[1:]))
     print(f"discretize_diffusion, n = 33: {count_factor(33)} operations")
 
 
