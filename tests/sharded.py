@@ -77,7 +77,19 @@ def check_paths_of_one_system():
     assert "all-gather" not in text + compare(jax.grad(loss, (0, 1, 2)), *arguments)
 
 
+def check_tracks_of_one_filter():
+    y = jax.device_put(_draw((64, 3, 1)), NamedSharding(LINE, PartitionSpec("x")))
+
+    def loss(ad, c, y):
+        model = ad, np.eye(2, dtype="float32"), c, [[1]]
+        return be.kalman_filter(*model, y, ad[0], model[1], engine="kernel")[0].sum()
+
+    text = compare(jax.value_and_grad(loss, (0, 1, 2)), _draw((2, 2)) / 2, _draw((1, 2)), y)
+    assert "all-gather" not in text
+
+
 def check_all():
     check_shared_operands_are_not_copied_for_each_page()
     check_uneven_shards()
     check_paths_of_one_system()
+    check_tracks_of_one_filter()

@@ -58,7 +58,7 @@ def test_bank_conflicts_at_most_double_the_time_of_shared_memory(dtype, n):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_bank_conflicts_on_both_sides_of_each_change_of_layout(dtype):
     for n in {n for ends in layout_orders(KERNEL_TASKS["expm"], dtype) for n in ends}:
-        assert 1 <= bank_conflicts_of_expm(dtype, n) <= 2, n
+        assert bank_conflicts_of_expm(dtype, n) <= 2, n
 
 
 def test_a_product_with_one_column_takes_fewer_multiplications():

@@ -383,7 +383,10 @@ def test_each_device_launches_on_its_own_shard(shardy):
         assert found.sharding.is_equivalent_to(layout, 4)
         assert np.allclose(found, sample(a), rtol=1e-5, atol=1e-6)
         import sharded
-        sharded.{"check_all" if shardy == "true" else "check_uneven_shards"}()
+        sharded.check_shared_operands_are_not_copied_for_each_page()
+        if {shardy == "false"}:  # the older partitioner; tests/test_jax.py has these with the newer
+            sharded.check_uneven_shards()
+            sharded.check_tracks_of_one_filter()
     """
     flags = "--xla_force_host_platform_device_count=4"
     in_new_process(program, XLA_FLAGS=flags, JAX_PLATFORMS="cpu", JAX_USE_SHARDY_PARTITIONER=shardy)

@@ -63,7 +63,10 @@ _KNOWS_LEVEL = private("autograd.forward_ad._current_level", None) is not None
 version_of: Callable[[Array], object] = (
     attrgetter("_version") if private("Tensor._version", None) else lambda x: object()
 )
-is_jit_tracing: Callable[[], bool] = private("_C._is_tracing", torch.jit.is_tracing)
+is_jit_tracing: Callable[[], bool] = private(
+    "_C._is_tracing",
+    torch.jit.is_tracing,  # type: ignore[attr-defined]
+)
 # Whether a tensor belongs to the older vmap that is behind `is_grads_batched`.
 is_legacy_batched: Callable[[Array], bool] = private(
     "_C._functorch.is_legacy_batchedtensor",

@@ -35,7 +35,7 @@ def check(
     operands = tuple(x if x is None else np.ascontiguousarray(x, variant.dtype) for x in samples)
     expected = on_host(task, operands)
     launch = plan_launch(task, variant, operands, full_blocks=True)
-    found = [shape and np.full(shape, np.nan, variant.dtype) for shape in launch.fold.shapes]
+    found = [np.full(x, np.nan, variant.dtype) if x else None for x in launch.fold.shapes]
     words = launch.words[:]
     for word, x in zip(ADDRESS_WORDS, (*operands, *found), strict=False):
         words[word] = 0 if x is None else private.upload(x)
