@@ -26,7 +26,8 @@ def test_public_names():
     names = (
         "Johnson Kallstrom Sastre cont2discrete discretize discretize_diffusion discretize_noise"
     )
-    names += " expm expm1 expm_cond expm_frechet phi plan propagate simulate stationary_covariance"
+    names += " expm expm1 expm_cond expm_frechet kalman_filter phi plan propagate simulate"
+    names += " stationary_covariance"
     expected = names.split()
     assert (
         be.__all__ == expected == [name for name in dir(be) if name[0] != "_" and name != "compat"]

@@ -40,7 +40,8 @@ def measured_only(ops: Arithmetic, c: Array, r: Array, y: Array) -> Arrays:
 
 def solve(ops: Arithmetic, s: Array, b: Array) -> Arrays:
     """S^-1 B for a positive definite S, and as a row the pivots, whose product is det S."""
-    rest, rows, pivots = ops.block([s, b]), [], []
+    rest, pivots = ops.block([s, b]), []
+    rows: list[Array] = []
     for _ in range(s.shape[-1]):
         if rows:
             rest = rest[..., 1:, 1:] - rest[..., 1:, :1] * rows[-1]
