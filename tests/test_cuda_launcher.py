@@ -53,7 +53,7 @@ def test_a_call_is_one_launch_on_the_callers_stream_and_nothing_else(driver, mon
 
 
 @pytest.mark.parametrize("framework", ["torch", "jax"])
-@pytest.mark.parametrize("name", ["expm", "phi", "hold", "noise"])
+@pytest.mark.parametrize("name", ["expm", "expm1", "phi", "hold", "noise", "diffusion"])
 def test_every_gradient_comes_from_one_more_launch(driver, monkeypatch, request, name, framework):
     given, loss = operands(9, 2, "float32"), loss_of(TASKS[name])
     if framework == "torch":
