@@ -228,6 +228,15 @@ def test_stationary_covariance_of_a_filter_in_hertz(engine, precision, name):
         assert_close(be.stationary_covariance(page, q, engine=engine), lyapunov(page, q), 500)
 
 
+def test_a_complex_filter_in_hertz_on_every_library(run):
+    """Phases of the states turn P, and a common frequency leaves it alone."""
+    a, b, _, _ = scipy.signal.tf2ss(*FILTERS["Butterworth"])
+    a, phases = a.astype("float32"), 1j ** np.arange(8)[:, None]
+    turned = (phases * a / phases.T + 1024j * np.eye(8)).astype("complex64")
+    found = run(be.stationary_covariance, turned, (b @ b.T).astype("complex64"))
+    assert_close(found, phases * lyapunov(a, b @ b.T) / phases.T, 500)
+
+
 @pytest.mark.parametrize("n", [2, 3, 5])
 def test_stationary_covariance_far_from_normal_is_right_or_nan(engine, precision, n):
     turn = np.linalg.qr(matrices.gaussian((n, n)))[0]

@@ -1,5 +1,6 @@
 """The kernels' closed forms for 1 x 1 pages, and the ways in which such pages broadcast."""
 
+from functools import partial
 from itertools import product
 
 import matrices
@@ -7,7 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 import torch
-from helpers import DTYPES
+from helpers import DTYPES, TASKS, loss_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 import batched_expm as be
@@ -132,3 +133,16 @@ def test_several_noise_inputs_count_by_their_norm():
     gd = be.discretize_diffusion(a, g, 4.0).Gd
     assert_allclose(gd.item(), 1e201, rtol=1e-15)
     assert_allclose(torch.autograd.grad(gd, g)[0], [[1.2, 0, -1.6]], rtol=1e-15)
+
+
+@pytest.mark.parametrize("name", ["expm1", "hold", "noise", "diffusion"])
+def test_on_cuda(cuda_tensor, name):
+    a, m = matrices.gaussian((2, 1, 1), "complex64"), matrices.gaussian((1, 1), "complex64")
+    given, found = (a[:, None], m, np.linspace(0.1, 3, 40, dtype="float32")), []
+    for tensor, engine in (cuda_tensor, "kernel"), (torch.tensor, "portable"):
+        leaves = [tensor(x).requires_grad_() for x in given]
+        loss = loss_of(partial(TASKS[name], engine=engine))(*leaves)
+        gradients = torch.autograd.grad(loss, leaves, materialize_grads=True)
+        found.append([x.numpy(force=True) for x in (loss, *gradients)])
+    for x, y in zip(*found, strict=True):
+        assert_allclose(x, y, rtol=0, atol=1e-5 * abs(y).max())

@@ -109,7 +109,7 @@ def _columns_entries(operands: Arrays) -> int:
     return int(n * min(n, r) * (min(n, 24) + 8))
 
 
-class Dual(NamedTuple):
+class DualSystem(NamedTuple):
     """The system ([[A, 0], [dA / s, A]], [G; dG / s]), whose square roots are [M; dM / s].
 
     So its factor is [[L, 0], [dR / s, .]], where dQd = dR L^H + L dR^H.
@@ -122,7 +122,7 @@ class Dual(NamedTuple):
     floor: Array
 
     @classmethod
-    def of(cls, at: Point, da: Array | None, dg: Array | None) -> "Dual":
+    def of(cls, at: Point, da: Array | None, dg: Array | None) -> "DualSystem":
         ops, n, (a, t, g) = at.ops, at.n, at.operands[:3]
         da = at.zeros(n, n) if da is None else da
         dg = at.zeros(*g.shape[-2:]) if dg is None else dg
@@ -186,7 +186,7 @@ class Diffusion(IntegralFlow):
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         """In t, dQd = (EG) (EG)^H dt, which does not cancel where A is stiff."""
         ops, (a, t, g), (da, dt, dg) = at.ops, at.operands, tangents
-        dual = Dual.of(at, da, dg)
+        dual = DualSystem.of(at, da, dg)
         change = dual.change
         if dt is not None:
             moved = ops.matmul(at.run(EXPM, a, t)[0], g)
@@ -328,7 +328,7 @@ class DiffusionReverse(Reverse):
             in_a, in_t, in_g = DIFFUSION.pull_back(at, each, [True] * 3, (None, grad_l))
             of_rate = rate * in_a, -rate * in_t, (0.5 * rate) * in_g
 
-        dual = Dual.of(at, da, dg)
+        dual = DualSystem.of(at, da, dg)
         factor, z = dual.factor, dual.factor.cotangent(grad_l)
         shares = pivots(ops, factor.solve_adjoint(dual.floor**2 * ops.adjoint(z)))
         turned = ops.matmul(z, factor.solve(dual.change - dual.tangent(dual.change)))

@@ -27,7 +27,7 @@ class Frechet(Operation):
         operand = taylor.scale_operand(direction)
         start, (y,) = taylor.start(operand.matrix)
         y = y * ops.power_of_two(operand.exponent)
-        e, (y,) = taylor.square(start, (y,), partial(double_derivative, taylor.ops))
+        e, (y,) = taylor.square(start, (y,), partial(double_derivative, ops))
         return taylor.join(e), taylor.nonnegative(y, direction)
 
     def second(self, at: Point, x: Array, first: Array, second: Array) -> Array:
