@@ -61,6 +61,7 @@ def recipe_fields(task: Task, dtype: str, n: int) -> dict[str, Any]:
     recipe, phi = task.operation.recipe(task, precision, n), phi_scaling(task.k, precision)
     return {
         "k": task.k,
+        "takes_time": task.operation.time is not None,
         "phi_lowered": phi.lowered,
         "phi_mantissa": phi.mantissa,
         "phi_exponent": phi.exponent,

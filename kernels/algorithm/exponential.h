@@ -64,7 +64,7 @@ struct Exponential {
   // Loads A and t, and makes all choices. Overwrites taylor.p.
   template <class Pages>
   BE_BULKY void begin(Pages& pages, Role role = Role::with_operands) {
-    const bool timed = role != Role::without_time && pages.has(slot_t);
+    const bool timed = recipe.takes_time != 0 && pages.has(slot_t);
     if (pages.changed(slot_a)) {
       pages.load(slot_a, role == Role::adjoint ? taylor.p : taylor.power[0],
                  all_columns(space.order()));

@@ -24,6 +24,7 @@ struct Recipe {
   Real reach;                                    // `Precision.reach`
   Real cluster;                                  // `CLUSTER`, or 0 if no page may be shifted
   Real ceiling;                                  // log2 of the largest further operand
+  Real takes_time;                               // whether the second slot is for t, or else t = 1
   Real tol;
   Real driven;  // `DRIVEN`
   Real series_degree, longest_chain, legendre_terms;
