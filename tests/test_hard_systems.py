@@ -69,8 +69,12 @@ def test_derivatives_of_qd_through_its_factor(engine, name, dtype):
     assert gap(found, truth) < BOUNDS[dtype]
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(7, "float32"), (7, "complex128"), (26, "float64")])
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize(
+    ("name", "n", "dtype"),
+    [(name, 7, dtype) for name in SYSTEMS for dtype in ("float32", "complex128")]
+    # Chains stop at the length that the manual promises. The others go on into the page space.
+    + [(name, 16 if name in ("chain", "masses") else 26, "float64") for name in SYSTEMS],
+)
 def test_the_factor_is_unique_and_proportional_to_the_noise(name, n, dtype):
     """So equal draws give equal paths, and the slope in the noise level is known."""
     a, g = map(torch.tensor, system(name, dtype, n))
@@ -101,6 +105,13 @@ def test_derivatives_of_a_singular_factor_in_jax(engine):
         lambda a: (directly(a, torch.tensor(g), 2.5) * torch.tensor(weights)).sum()
     )
     assert gap(np.array(jax.jit(jax.grad(ours))(a)), truth(torch.tensor(a))) < 1e-6
+
+
+def test_a_longer_chain_keeps_a_few_digits_of_its_gradient(engine):
+    a, g = map(torch.tensor, system("masses", "float64", 26))
+    gd = be.discretize_diffusion(a, g.requires_grad_(), 0.75, engine=engine).Gd
+    loss = (gd * torch.tensor(matrices.gaussian(a.shape))).sum()
+    assert abs((torch.autograd.grad(loss, g)[0] * g).sum() - loss) < 1e-3 * gd.abs().sum()
 
 
 def test_gradient_in_the_noise_of_a_state_that_has_none(engine):
