@@ -180,6 +180,7 @@ def test_the_names_that_we_look_for_with_a_default_are_still_there(monkeypatch):
     pytest.importorskip("jax", minversion="0.7")
     assert foreign._CAN_SHARD
     assert foreign._xla_tells_device()
+    assert primitives._evaluate_p in jax.interpreters.partial_eval.dce_rules
     assert isinstance(jax.config.jax_use_shardy_partitioner, bool)
     contexts, devices = [], primitives._devices
     monkeypatch.setattr(primitives, "_devices", lambda x: contexts.append(x) or devices(x))

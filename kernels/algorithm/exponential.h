@@ -90,10 +90,10 @@ struct Exponential {
   // Loads a further operand without scaling it. A page that is not finite becomes invalid, and an
   // absent array is zero.
   template <class Pages>
-  BE_BULKY void load(Pages& pages, int array, Cell* x, Window window) {
+  BE_BULKY void load(Pages& pages, int slot, Cell* x, Window window) {
     const int cells = space.cells(window.width);
-    if (!pages.has(array)) return clear(x, cells);
-    pages.load(array, x, window);
+    if (!pages.has(slot)) return clear(x, cells);
+    pages.load(slot, x, window);
     invalid = invalid | Normalised<Lane>::from_binade(space.largest_binade(x, cells)).invalid;
   }
 
@@ -363,7 +363,6 @@ struct Operation {
   // The CPU has code of its own for each real order up to this one, and each complex order up to
   // half of it. It always has for order 1.
   static constexpr int largest_fixed = 4;
-  static constexpr bool is_time_loop = false;
   // Whether its results may be sums over pages.
   static constexpr bool folds = false;
   // How many matrices it takes from the arena itself.

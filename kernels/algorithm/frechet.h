@@ -92,11 +92,11 @@ struct Derivative {
   BE_INLINE Derivative(Setup<Space> setup) : core(setup.core), tangent(setup) {}
 
   template <class Pages>
-  BE_BULKY Cell* along(Pages& pages, int array) {
+  BE_BULKY Cell* along(Pages& pages, int slot) {
     const Space& space = core.space;
-    const bool changed = pages.changed(slot_a) || pages.changed(array);
+    const bool changed = pages.changed(slot_a) || pages.changed(slot);
     if (changed) {
-      pages.load(array, tangent.direction(), all_columns(space.order()));
+      pages.load(slot, tangent.direction(), all_columns(space.order()));
       direction.scale_operand(space, tangent.direction(), space.cells(), core.ceiling());
     }
     core.invalid = core.invalid | direction.invalid;

@@ -74,13 +74,16 @@ struct LinePages {
 
 // Runs an operation on each vector of a job of order 1.
 template <class Space, class Operation>
-BE_INLINE void work_through_lines(const Job& job, Operation& operation) {
+BE_INLINE void work_through_lines(const Job& shared_job, Operation& operation) {
+  // No store can change these copies, so their fields need not be read again for each vector.
+  const Job job = shared_job;
   // The processor does not foresee lines that lie this far apart.
   constexpr int distant_bytes = 512, lines_ahead = 8;
   int distant[array_slots], distant_count = 0;
   for (int slot = 0; slot < job.slots; ++slot)
     if (job.rows[slot] && job.strides[slot].line >= distant_bytes) distant[distant_count++] = slot;
-  for (Run run; next_run(job.queue, run);)
+  for (Run next; next_run(job.queue, next);) {
+    const Run run = next;
     for (int line = 0; line < run.lines; ++line) {
       for (int i = 0; i < distant_count && line + lines_ahead < run.lines; ++i)
         __builtin_prefetch(run.first[distant[i]] +
@@ -90,6 +93,7 @@ BE_INLINE void work_through_lines(const Job& job, Operation& operation) {
         operation.run(pages);
       }
     }
+  }
 }
 
 }  // namespace

@@ -48,15 +48,15 @@ struct Group {
   bool consecutive;
   unsigned changed_arrays;  // a bit for each
 
-  BE_INLINE bool has(int array) const { return job.rows[array]; }
-  BE_INLINE bool is_folded(int array) const { return job.folded >> array & 1; }
-  BE_INLINE bool changed(int array) const { return changed_arrays >> array & 1; }
-  BE_INLINE std::ptrdiff_t columns(int array) const { return job.columns[array]; }
-  BE_INLINE bool is_entire(int array, Window window) const {
-    return window.width == columns(array) && window.count == window.width;
+  BE_INLINE bool has(int slot) const { return job.rows[slot]; }
+  BE_INLINE bool is_folded(int slot) const { return job.folded >> slot & 1; }
+  BE_INLINE bool changed(int slot) const { return changed_arrays >> slot & 1; }
+  BE_INLINE std::ptrdiff_t columns(int slot) const { return job.columns[slot]; }
+  BE_INLINE bool is_entire(int slot, Window window) const {
+    return window.width == columns(slot) && window.count == window.width;
   }
-  BE_INLINE char* page(int array, int lane = 0) const {
-    return run.first[array] + index[lane] * job.strides[array].page;
+  BE_INLINE char* page(int slot, int lane = 0) const {
+    return run.first[slot] + index[lane] * job.strides[slot].page;
   }
 };
 
@@ -79,16 +79,16 @@ struct LanePages : Group<Space> {
     }
   };
 
-  BE_INLINE Pointers pointers(int array, int vector) const {
+  BE_INLINE Pointers pointers(int slot, int vector) const {
     Pointers found;
     for (int lane = 0; lane < lanes; ++lane)
-      found.page[lane] = reinterpret_cast<Real*>(this->page(array, vector * lanes + lane));
+      found.page[lane] = reinterpret_cast<Real*>(this->page(slot, vector * lanes + lane));
     return found;
   }
 
-  BE_INLINE bool is_dense_scalar(int array, int reals) const {
+  BE_INLINE bool is_dense_scalar(int slot, int reals) const {
     return reals == parts && this->consecutive &&
-           this->job.strides[array].page == std::ptrdiff_t(sizeof(Real)) * parts;
+           this->job.strides[slot].page == std::ptrdiff_t(sizeof(Real)) * parts;
   }
 
   static BE_INLINE V gather(const Pointers& from, std::ptrdiff_t entry) {
@@ -97,18 +97,18 @@ struct LanePages : Group<Space> {
     return x;
   }
 
-  BE_INLINE void load(int array, Cell* cells, Window window, int rows) const {
-    const Strides& strides = this->job.strides[array];
+  BE_INLINE void load(int slot, Cell* cells, Window window, int rows) const {
+    const Strides& strides = this->job.strides[slot];
     const int columns = window.width, reals = rows * columns * parts;
-    const bool is_entire = this->is_entire(array, window);
-    if (is_entire && is_dense_scalar(array, reals)) {
+    const bool is_entire = this->is_entire(slot, window);
+    if (is_entire && is_dense_scalar(slot, reals)) {
       BE_UNROLL for (int vector = 0; vector < vectors; ++vector) reinterpret_cast<Part*>(
-          cells)[vector] = load_cell<V, parts>(this->page(array) + vector * sizeof(Part));
+          cells)[vector] = load_cell<V, parts>(this->page(slot) + vector * sizeof(Part));
       return;
     }
     BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
       V* x = reinterpret_cast<V*>(cells) + vector;
-      const Pointers from = pointers(array, vector);
+      const Pointers from = pointers(slot, vector);
       if (is_entire && reals >= Block::depth &&
           is_contiguous<Real, parts>(strides, rows, columns)) {
         for (int next = 0; next < reals; next += Block::depth) {
@@ -144,57 +144,57 @@ struct LanePages : Group<Space> {
               x[(i * window.width * parts + j) * vectors][lane];
   }
 
-  BE_BULKY void load(int array, Cell* cells, Window window) const {
+  BE_BULKY void load(int slot, Cell* cells, Window window) const {
     const int n = this->space.order();
-    if (window.count >= window.width || window.count != this->columns(array))
-      return load(array, cells, window, n);
+    if (window.count >= window.width || window.count != this->columns(slot))
+      return load(slot, cells, window, n);
     // A narrow array comes in whole, which is faster, and is then spread out.
     const int count = window.count;
-    load(array, cells, all_columns(count), n);
+    load(slot, cells, all_columns(count), n);
     for (int i = n; i-- > 0;)
       for (int j = window.width; j-- > 0;)
         cells[i * window.width + j] = j < count ? cells[i * count + j] : Cell{};
   }
 
-  BE_INLINE void store_number(int array, Cell x) const { store(array, &x, all_columns(1), 1); }
+  BE_INLINE void store_number(int slot, Cell x) const { store(slot, &x, all_columns(1), 1); }
 
   // Spare lanes repeat the last page, and must not count.
-  BE_BULKY void store_gradient(int array, const Cell* cells, Window window) const {
-    if (!this->is_folded(array)) return store(array, cells, window);
-    auto* totals = reinterpret_cast<NumberOf<Real, parts>*>(this->run.first[array]);
+  BE_BULKY void store_gradient(int slot, const Cell* cells, Window window) const {
+    if (!this->is_folded(slot)) return store(slot, cells, window);
+    auto* totals = reinterpret_cast<NumberOf<Real, parts>*>(this->run.first[slot]);
     const auto counts = lane_numbers<V>() < Real(this->run.pages - this->start);
     for (int i = 0; i < this->space.order(); ++i)
       for (int j = 0; j < window.count; ++j) {
         const auto sum = sum_of_lanes(select(counts, cells[i * window.width + j], Cell{}));
-        auto& total = totals[i * this->columns(array) + window.first + j];
+        auto& total = totals[i * this->columns(slot) + window.first + j];
         total = this->start == 0 ? sum : total + sum;
       }
   }
 
-  BE_INLINE Cell number(int array) const {
+  BE_INLINE Cell number(int slot) const {
     Cell x;
-    load(array, &x, all_columns(1), 1);
+    load(slot, &x, all_columns(1), 1);
     return x;
   }
 
-  BE_BULKY void store(int array, const Cell* cells, Window window) const {
-    store(array, cells, window, this->space.order());
+  BE_BULKY void store(int slot, const Cell* cells, Window window) const {
+    store(slot, cells, window, this->space.order());
   }
 
-  BE_INLINE void store(int array, const Cell* cells, Window window, int rows) const {
+  BE_INLINE void store(int slot, const Cell* cells, Window window, int rows) const {
     const int reals = rows * window.width * parts;
-    const bool is_entire = this->is_entire(array, window);
-    if (is_entire && is_dense_scalar(array, reals)) {
-      char* const to = this->page(array);
+    const bool is_entire = this->is_entire(slot, window);
+    if (is_entire && is_dense_scalar(slot, reals)) {
+      char* const to = this->page(slot);
       BE_UNROLL for (int vector = 0; vector < vectors; ++vector)
           store_cell(to + vector * sizeof(Part), reinterpret_cast<const Part*>(cells)[vector]);
       return;
     }
     BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
       const V* x = reinterpret_cast<const V*>(cells) + vector;
-      const Pointers to = pointers(array, vector);
+      const Pointers to = pointers(slot, vector);
       if (!is_entire) {
-        store_window(x, to, this->columns(array), rows, window);
+        store_window(x, to, this->columns(slot), rows, window);
         continue;
       }
       if (reals < Block::depth) {
@@ -220,16 +220,16 @@ struct SinglePage : Group<Space> {
   using Cell = typename Space::Cell;
   static constexpr int parts = Space::parts, lanes = Space::lanes;
 
-  BE_INLINE typename Space::Number number(int array) const { return number_at(this->page(array)); }
+  BE_INLINE typename Space::Number number(int slot) const { return number_at(this->page(slot)); }
 
-  BE_INLINE void store_number(int array, typename Space::Number x) const {
-    *reinterpret_cast<typename Space::Number*>(this->page(array)) = x;
+  BE_INLINE void store_number(int slot, typename Space::Number x) const {
+    *reinterpret_cast<typename Space::Number*>(this->page(slot)) = x;
   }
 
   // The sum of a run's earlier pages is read back, so that the additions are of whole vectors.
-  BE_OUTLINED void store_gradient(int array, Cell* x, Window window) const {
-    if (this->is_folded(array) && this->start > 0) load(array, x, window, true);
-    store(array, x, window);
+  BE_OUTLINED void store_gradient(int slot, Cell* x, Window window) const {
+    if (this->is_folded(slot) && this->start > 0) load(slot, x, window, true);
+    store(slot, x, window);
   }
 
   static BE_INLINE typename Space::Number number_at(const char* entry) {
@@ -238,10 +238,10 @@ struct SinglePage : Group<Space> {
     else return {x[0], x[1]};
   }
 
-  BE_OUTLINED void load(int array, Cell* x, Window window, bool add = false) const {
+  BE_OUTLINED void load(int slot, Cell* x, Window window, bool add = false) const {
     const int n = this->space.order(), columns = window.count;
-    const Strides& strides = this->job.strides[array];
-    const char* page = this->page(array) + window.first * strides.column;
+    const Strides& strides = this->job.strides[slot];
+    const char* page = this->page(slot) + window.first * strides.column;
     const bool contiguous = is_contiguous<Real, parts>(strides, n, columns);
     if (contiguous && columns % lanes == 0 && columns == window.width && !add) {
       for (int i = 0; i < n * columns / lanes; ++i)
@@ -266,10 +266,10 @@ struct SinglePage : Group<Space> {
       }
   }
 
-  BE_OUTLINED void store(int array, const Cell* x, Window window) const {
+  BE_OUTLINED void store(int slot, const Cell* x, Window window) const {
     const int n = this->space.order(), columns = window.count;
-    const bool is_entire = this->is_entire(array, window);
-    Real* page = reinterpret_cast<Real*>(this->page(array)) + window.first * parts;
+    const bool is_entire = this->is_entire(slot, window);
+    Real* page = reinterpret_cast<Real*>(this->page(slot)) + window.first * parts;
     if (is_entire && columns % lanes == 0) {
       for (int i = 0; i < n * columns / lanes; ++i) store_cell(page + i * lanes * parts, x[i]);
       return;
@@ -277,8 +277,7 @@ struct SinglePage : Group<Space> {
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < window.width; j += lanes, ++x) {
         if (j < columns)
-          store_cell(page + (i * this->columns(array) + j) * parts, *x,
-                     smaller(columns - j, lanes));
+          store_cell(page + (i * this->columns(slot) + j) * parts, *x, smaller(columns - j, lanes));
       }
   }
 };

@@ -13,16 +13,16 @@ namespace {
 class Prefetcher {
  public:
   explicit Prefetcher(const Job& job) {
-    for (int array = 0; array < job.slots; ++array) {
-      const std::ptrdiff_t bytes = sizeof(Real) * parts * job.rows[array] * job.columns[array];
-      if (bytes > 0 && bytes <= largest_page && job.strides[array].page == bytes)
-        dense_[count_++] = {array, bytes};
+    for (int slot = 0; slot < job.slots; ++slot) {
+      const std::ptrdiff_t bytes = sizeof(Real) * parts * job.rows[slot] * job.columns[slot];
+      if (bytes > 0 && bytes <= largest_page && job.strides[slot].page == bytes)
+        dense_[count_++] = {slot, bytes};
     }
   }
 
   BE_INLINE void fetch(const Run& run, int start, int pages) const {
     for (int i = 0; i < count_ && start < run.pages; ++i) {
-      const char* first = run.first[dense_[i].array] + start * dense_[i].bytes;
+      const char* first = run.first[dense_[i].slot] + start * dense_[i].bytes;
       for (std::ptrdiff_t at = 0; at < pages * dense_[i].bytes; at += 64)
         __builtin_prefetch(first + at, 0, 2);
     }
@@ -31,7 +31,7 @@ class Prefetcher {
  private:
   static constexpr std::ptrdiff_t largest_page = 4096;  // beyond it, the processor catches on
   struct {
-    int array;
+    int slot;
     std::ptrdiff_t bytes;
   } dense_[array_slots];
   int count_ = 0;

@@ -58,17 +58,17 @@ struct WarpGroupPages {
   const int rank;  // in the warp group
   const bool first_turn;
 
-  BE_INLINE Number* data(int array) const {
-    return reinterpret_cast<Number*>(arrays.each[array].address);
+  BE_INLINE Number* data(int slot) const {
+    return reinterpret_cast<Number*>(arrays.each[slot].address);
   }
-  BE_INLINE bool is_scalar(int array) const { return array == slot_t && arrays.has_scalar_time; }
-  BE_INLINE bool has(int array) const { return data(array) || is_scalar(array); }
+  BE_INLINE bool is_scalar(int slot) const { return slot == slot_t && arrays.has_scalar_time; }
+  BE_INLINE bool has(int slot) const { return data(slot) || is_scalar(slot); }
   BE_INLINE bool changed(int) const { return true; }
-  BE_INLINE long long columns(int array) const { return arrays.each[array].columns; }
-  BE_INLINE Number number(int array) const {
+  BE_INLINE long long columns(int slot) const { return arrays.each[slot].columns; }
+  BE_INLINE Number number(int slot) const {
     using Real = typename Space::Real;
-    if (is_scalar(array)) return Field<Real, Space::parts>::of(Real(arrays.scalar_time));
-    return data(array)[position.offset(arrays.each[array])];
+    if (is_scalar(slot)) return Field<Real, Space::parts>::of(Real(arrays.scalar_time));
+    return data(slot)[position.offset(arrays.each[slot])];
   }
 
   BE_INLINE void share_offsets(const DeviceArray& array, long long fold) const {
@@ -90,12 +90,12 @@ struct WarpGroupPages {
     }
   }
 
-  BE_INLINE void load(int array, Number* x, Window window) const {
-    const DeviceArray& from = arrays.each[array];
+  BE_INLINE void load(int slot, Number* x, Window window) const {
+    const DeviceArray& from = arrays.each[slot];
     share_offsets(from, 1);
     Group::sync();
     each_entry(from, window, pages, [&](int page, int entry, long long offset) {
-      staging.page[page][entry] = data(array)[staging.offset[page] + offset];
+      staging.page[page][entry] = data(slot)[staging.offset[page] + offset];
     });
     Group::sync();
     const Number* own = staging.page[rank / Space::team];
@@ -104,40 +104,40 @@ struct WarpGroupPages {
     });
   }
 
-  BE_INLINE void store(int array, const Number* x, Window window) const {
-    const DeviceArray& to = arrays.each[array];
+  BE_INLINE void store(int slot, const Number* x, Window window) const {
+    const DeviceArray& to = arrays.each[slot];
     share_offsets(to, folds && to.folded ? arrays.turns * pages : 1);
     Number* own = staging.page[rank / Space::team];
     space.each_cell([&](int at, int i, int j) {
       if (i < N && j < N) own[i * N + j] = x[at];
     });
     Group::sync();
-    if (folds && to.folded) return fold(array, window);
+    if (folds && to.folded) return fold(slot, window);
     each_entry(to, window, pages, [&](int page, int entry, long long offset) {
       if (staging.valid[page])
-        data(array)[staging.offset[page] + offset] = staging.page[page][entry];
+        data(slot)[staging.offset[page] + offset] = staging.page[page][entry];
     });
   }
 
-  BE_INLINE void store_gradient(int array, const Number* x, Window window) const {
-    store(array, x, window);
+  BE_INLINE void store_gradient(int slot, const Number* x, Window window) const {
+    store(slot, x, window);
   }
 
   // The same thread adds to the same entry at each turn, so the order is fixed.
-  BE_INLINE void fold(int array, Window window) const {
+  BE_INLINE void fold(int slot, Window window) const {
     if (!staging.valid[0]) return;
-    each_entry(arrays.each[array], window, 1, [&](int, int entry, long long offset) {
+    each_entry(arrays.each[slot], window, 1, [&](int, int entry, long long offset) {
       Number sum = staging.page[0][entry];
       for (int page = 1; page < pages && staging.valid[page]; ++page)
         sum = sum + staging.page[page][entry];
-      Number& total = data(array)[staging.offset[0] + offset];
+      Number& total = data(slot)[staging.offset[0] + offset];
       total = first_turn ? sum : total + sum;
     });
   }
 
-  BE_INLINE void store_number(int array, Number value) const {
+  BE_INLINE void store_number(int slot, Number value) const {
     if (position.valid && rank % Space::team == 0)
-      data(array)[position.offset(arrays.each[array])] = value;
+      data(slot)[position.offset(arrays.each[slot])] = value;
   }
 };
 
