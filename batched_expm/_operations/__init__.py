@@ -1,7 +1,8 @@
 """The operations, one to a file. kernels/contract/operations.h lists those that have kernels."""
 
 from .base import Operation
-from .diffusion import DIFFUSION, DIFFUSION_REVERSE
+from .diffusion import DIFFUSION
+from .diffusion_reverse import DIFFUSION_REVERSE
 from .expm import EXPM, EXPM_REVERSE
 from .expm1 import EXPM1
 from .frechet import FRECHET

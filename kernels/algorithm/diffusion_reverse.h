@@ -1,5 +1,5 @@
 // The gradients of <H^H, E> + <Z, Gd>, the counterpart of `DiffusionReverse` in
-// batched_expm/_operations/diffusion.py, which derives them. Z goes back through each
+// batched_expm/_operations/diffusion_reverse.py, which derives them. Z goes back through each
 // triangularisation M = L W as Z W, by `qr_undo`.
 #pragma once
 
