@@ -37,7 +37,8 @@ class Inputs(NamedTuple):
         return result if self.half is None else self.backend.convert(result, self.half)
 
 
-def _as_numpy(name: str, data: Any) -> Array:
+def _refuse_foreign(name: str, data: Any) -> None:
+    """NumPy would take these, and get them wrong."""
     if isinstance(data, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array; give the masked entries values with .filled()")
     if type(data).__module__.startswith(("scipy.sparse", "cupyx.scipy.sparse", "sparse.")):
@@ -47,6 +48,11 @@ def _as_numpy(name: str, data: Any) -> Array:
             f"{name} is a torch.fx proxy, which has no shape or dtype to check; trace with "
             "torch.export, or put the call in a function that torch.fx.wrap keeps whole"
         )
+
+
+def _as_numpy(name: str, data: Any) -> Array:
+    if type(data) not in (list, tuple):  # PyTorch cannot compile their `__module__`
+        _refuse_foreign(name, data)
     try:
         return np.asarray(data)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -114,7 +120,7 @@ def _check_shapes(values: list[_Value]) -> None:
         raise ValueError(
             f"{first} must be square or a stack (..., n, n) of square pages; got shape {a}"
         )
-    sizes = {"n": a[-1]}
+    sizes, owners = {"n": a[-1]}, {"n": values[0]}
     for value in values[1:]:
         axes, shape = value.operand.axes, value.shape
         if len(shape) == value.operand.short_rank and (not shape or sizes.get(axes[-1], 1) == 1):
@@ -122,11 +128,16 @@ def _check_shapes(values: list[_Value]) -> None:
         pairs = paired_from_end(axes, shape + value.omitted)
         if len(pairs) < len(axes) or any(sizes.get(x, size) != size for x, size in pairs):
             wanted = ", ".join([str(sizes.get(letter, letter)) for letter in axes])
-            raise ValueError(
-                f"{value.name} must have shape (..., {wanted}) to go with {first} of shape {a}; "
-                f"got shape {shape}"
+            owner = owners.get(axes[-1], values[0])
+            message = (
+                f"{value.name} must have shape (..., {wanted}) to go with {owner.name} of shape "
+                f"{owner.shape}; got shape {shape}"
             )
+            if wanted == "1" and value.operand.short_rank == 1:
+                message += f". For a stack of sequences, pass {value.name}[..., None]"
+            raise ValueError(message)
         sizes.update(pairs)
+        owners = {**dict.fromkeys(axes, value), **owners}
 
 
 def _why_no_broadcast(values: list[_Value]) -> str:

@@ -81,31 +81,38 @@ def floor_sizes(ops: Arithmetic, factor: Array, sources: Array) -> Array:
 
 
 def floor_of(ops: Arithmetic, factor: Array, sizes: Array, judged: int) -> Array:
-    """Each page's floor, as a share of the sizes: 0 unless a pivot is mere rounding noise.
+    """Each page's floor, as a share of the sizes: 0 unless Q is singular to rounding.
 
-    Below such a pivot, rounding would choose a whole column. So that page gets the factor of
-    Q + floor^2 diag(Q), which is unique and moves Q by a roundoff. Only the first `judged` pivots
-    count.
+    Rounding would then choose whole columns of L. So that page gets the factor of
+    Q + floor^2 diag(Q), which is unique and moves Q by a roundoff. The test is on the inverse of L
+    with its rows scaled to 1, since that can be huge where no pivot is small. Only the first
+    `judged` rows count.
     """
-    least, floor = pivot_floor(ops.precision(factor))
-    return floor * _any_of(ops, pivots(ops, factor) < least * sizes, judged, sizes)
+    xp, precision, eye = ops.xp, ops.precision(factor), ops.eye(factor)
+    least, floor = pivot_floor(precision)
+    live = sizes > 2.0**precision.min_exponent
+    sound = pivots(ops, factor) >= least * sizes
+    scaled = xp.where(live & sound, factor / xp.where(live, sizes, ops.number(1, sizes)), eye)
+    inverse = ops.solve_triangular(scaled, eye, lower=True)
+    bounded = ops.largest_part(inverse[..., None, :])[..., 0] * least < 1
+    singular = ~(sound & bounded)[..., :judged, :]
+    return floor * ops.cast(xp.any(singular, axis=(-2, -1), keepdims=True), sizes)
 
 
 def floor_between(ops: Arithmetic, plain: Array, factor: Array, judged: int) -> Array:
-    """The same, from the factor before and after. A floor raises its pivot at least five times."""
-    before = pivots(ops, plain)
-    raised = _any_of(ops, pivots(ops, factor) > 2 * before, judged, before)
-    return pivot_floor(ops.precision(factor)).floor * raised
+    """The same, from the factor before and after.
+
+    A floor raises the pivots' product four times or more, so the shares that they gain add up to
+    at least 3 / 4.
+    """
+    before, after = (pivots(ops, x)[..., :judged, :] for x in (plain, factor))
+    gained = ops.total((after - before) / ops.xp.where(after > 0, after, ops.number(1, after)))
+    return pivot_floor(ops.precision(factor)).floor * ops.cast(gained > 0.5, after)
 
 
 def pivots(ops: Arithmetic, factor: Array) -> Array:
     """The real part of the diagonal, as a column."""
     return ops.real(ops.diagonal(factor)).mT
-
-
-def _any_of(ops: Arithmetic, rows: Array, first: int, like: Array) -> Array:
-    """1 for a page in which any of the first rows is set, and else 0."""
-    return ops.cast(ops.xp.any(rows[..., :first, :], axis=(-2, -1), keepdims=True), like)
 
 
 def add_floor(ops: Arithmetic, factor: Array, diagonal: Array, with_w: bool = False) -> Factored:

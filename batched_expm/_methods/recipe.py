@@ -124,15 +124,15 @@ def recipe_for(needs: Needs, precision: Precision, tol: float | None, n: int) ->
 
 
 class PivotFloor(NamedTuple):
-    """A factor with a pivot below `least` of its row gets a diagonal of `floor` times each row."""
+    """A factor within `least` of a singular one gets a diagonal of `floor` times each row."""
 
     least: float
     floor: float
 
 
 def pivot_floor(precision: Precision) -> PivotFloor:
-    """The least pivot is far enough above the roundoff for its column to keep a few digits."""
-    return PivotFloor(precision.roundoff**0.6, precision.roundoff**0.5)
+    """`least` is a power of two, and far enough above the roundoff to leave a few digits."""
+    return PivotFloor(2.0 ** -int(0.6 * precision.digits), precision.roundoff**0.5)
 
 
 class PhiScaling(NamedTuple):

@@ -183,22 +183,49 @@ struct NoiseFactor {
     double_factor(e, active);
   }
 
-  // l becomes the factor of [l, pivot_floor diag(sizes)] in the pages that have a pivot of
-  // rounding noise. If there is any such page, this returns true and leaves the reflections.
+  // The pages whose l, with its rows divided by their sizes, is singular to rounding. Overwrites
+  // `scaled`, and taylor.q and z.
+  BE_INLINE Mask singular_pages(Cell* scaled) {
+    const Space& space = core.space;
+    const Real k = core.recipe.k, least = core.recipe.least_pivot;
+    const auto is_judged = [&](int i) BE_LAMBDA {
+      return k > 0 && k * Real(space.diagonal_index(i)) < Real(space.order());
+    };
+    Cell *inverse = core.taylor.q, *upper = core.taylor.z;
+    const Lane one = splat<Lane>(1),
+               tiny = power_of_two(splat<Lane>(1 - Format<Real>::max_exponent));
+    set_diagonal_matrix(space, upper, [&](int i) BE_LAMBDA {
+      const Lane size = real(space.get(sizes, i));
+      return select(size > tiny, one / size, Lane{});
+    });
+    space.multiply(scaled, upper, l, space.order());
+    space.adjoint(upper, scaled);
+    space.each_diagonal(upper, [&](Number& pivot, int) BE_LAMBDA {
+      pivot = core.number(select(real(pivot) >= least, one / real(pivot), one));
+    });
+    set_diagonal_matrix(space, inverse,
+                        [&](int i) BE_LAMBDA { return is_judged(i) ? one : Lane{}; });
+    space.back_substitute(inverse, upper);
+    Lane lack{};
+    space.each_diagonal(l, [&](Number pivot, int i) BE_LAMBDA {
+      if (is_judged(i)) lack = larger(least * real(space.get(sizes, i)) - real(pivot), lack);
+    });
+    const Lane largest = space.largest_binade(inverse, space.cells());
+    return (space.most(lack) > Real(0)) | (least * largest >= Real(1));
+  }
+
+  // l becomes the factor of [l, pivot_floor diag(sizes)] in the singular pages. If there is any,
+  // this returns true and leaves the reflections. Overwrites taylor.q and z.
   BE_INLINE bool add_floor(Cell* reflections) {
     const Space& space = core.space;
-    const Real k = core.recipe.k;
     const Real cancelled = core.recipe.pivot_floor * square_root(core.recipe.pivot_floor);
     space.row_norms(sizes, l);
     space.row_norms(source_sizes, sources());
-    Lane lack{};
-    space.each_diagonal(l, [&](Number pivot, int i) BE_LAMBDA {
+    space.each_diagonal(l, [&](Number, int i) BE_LAMBDA {
       const Number own = space.get(sizes, i), source = space.get(source_sizes, i);
       space.set(sizes, i, select(real(own) < cancelled * real(source), source, own));
-      if (k > 0 && k * Real(space.diagonal_index(i)) < Real(space.order()))
-        lack = larger(core.recipe.least_pivot * real(space.get(sizes, i)) - real(pivot), lack);
     });
-    const Mask singular = space.most(lack) > Real(0);
+    const Mask singular = singular_pages(reflections);
     if (!space.any(singular)) return false;
     set_diagonal_matrix(space, reflections, [&](int i) BE_LAMBDA {
       return select(singular, core.recipe.pivot_floor * real(space.get(sizes, i)), Lane{});
