@@ -119,7 +119,7 @@ def simulate(
     task = checked_task(PROPAGATE, "auto", tol, engine)
     inputs = gather(_SIMULATED, (A, x0, dt, B, u, G, noise), keep_scalar=True)
     backend, (a, start, step, b, held, g, draws) = inputs.backend, inputs.operands
-    ad = bd = gd = None
+    a, ad, bd, gd = backend.promoted(a, inputs.operands), None, None, None
     if b is not None and b.shape[-1] == 0:  # no input, but still the steps and pages of both
         shape = (*batch_shape(b, held), 1, b.shape[-2])
         b, held = None, backend.convert(np.zeros(shape), backend.dtype_name(a))
@@ -132,4 +132,5 @@ def simulate(
             bd, held = None, apply(backend, bd, rows)[..., None, :]
     if ad is None:
         (ad,) = backend.evaluate(Task(EXPM, None, task.tol, engine), (a, step))
-    return inputs.finish(_run(task, backend, (ad, start, bd, held, gd, draws)))
+    states = _run(task, backend, (ad, start, bd, held, gd, draws))
+    return inputs.finish(backend.promoted(states, inputs.operands, is_result=True))

@@ -72,8 +72,8 @@ def test_derivatives_of_qd_through_its_factor(engine, name, dtype):
 @pytest.mark.parametrize(
     ("name", "n", "dtype"),
     [(name, 7, dtype) for name in SYSTEMS for dtype in ("float32", "complex128")]
-    # Chains stop at the length that the manual promises. The others go on into the page space.
-    + [(name, 16 if name in ("chain", "masses") else 26, "float64") for name in SYSTEMS],
+    # Masses stop at the length that the manual promises. The others go on into the page space.
+    + [(name, 16 if name == "masses" else 26, "float64") for name in SYSTEMS],
 )
 def test_the_factor_is_unique_and_proportional_to_the_noise(name, n, dtype):
     """So equal draws give equal paths, and the slope in the noise level is known."""
@@ -112,6 +112,24 @@ def test_a_longer_chain_keeps_a_few_digits_of_its_gradient(engine):
     gd = be.discretize_diffusion(a, g.requires_grad_(), 0.75, engine=engine).Gd
     loss = (gd * torch.tensor(matrices.gaussian(a.shape))).sum()
     assert abs((torch.autograd.grad(loss, g)[0] * g).sum() - loss) < 1e-3 * gd.abs().sum()
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(8, "float32"), (16, "float32"), (32, "float64")])
+def test_a_factor_that_is_singular_with_no_small_pivot(n, dtype):
+    """The HiPPO system of S4. A path from rest is proportional to the noise level."""
+    g = np.sqrt(2 * np.arange(n) + 1)
+    a = -np.tril(np.outer(g, g), -1) - np.diag(np.arange(n) + 1)
+    steps, noise = np.linspace(0.15, 0.5, 6)[:, None], matrices.gaussian((4, n))
+    a, g, steps, noise = (torch.tensor(x.astype(dtype)) for x in (a, g, steps, noise))
+    paths = []
+    for engine in "kernel", "portable":
+        level = torch.ones(6, 1, 1, dtype=a.dtype, requires_grad=True)
+        x = be.simulate(a, 0, steps, G=level * g[:, None], noise=noise, engine=engine)
+        squares = x.square().sum((1, 2))
+        (slopes,) = torch.autograd.grad(squares.sum(), level)
+        assert (slopes.flatten() / (2 * squares) - 1).abs().max() < BOUNDS[dtype]
+        paths.append(x.detach())
+    assert (paths[0] - paths[1]).abs().max() < BOUNDS[dtype] * paths[0].abs().max()
 
 
 def test_gradient_in_the_noise_of_a_state_that_has_none(engine):

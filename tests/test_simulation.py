@@ -237,6 +237,11 @@ def test_a_vector_is_one_steps_inputs_where_there_are_several():
     assert_array_equal(found, be.simulate(SPRING, [0, 0], 0.1, B=np.eye(2), u=[[1, 2]] * 3))
 
 
+def test_a_stack_of_input_sequences_is_told_to_add_an_axis():
+    with pytest.raises(ValueError, match=r"to go with B of shape \(2,\).*u\[..., None\]"):
+        be.simulate(SPRING, 0, 0.1, B=[0, 1], u=np.ones((4, 5)))
+
+
 def test_a_stack_of_constant_systems_is_told_to_add_a_time_axis():
     with pytest.raises(ValueError, match=r"Ad\[..., None, :, :\]"):
         be.propagate(np.ones((5, 2, 2)), 0, np.ones((5, 9, 2)))
@@ -309,6 +314,9 @@ def test_one_compiled_graph_and_half_precision():
     assert torch.equal(
         torch.compile(whole, fullgraph=True, backend="aot_eager")(*given_), whole(*given_)
     )
+    with_lists = lambda a: be.simulate(a, [1, 0], [0.1, 0.2], B=[0, 1], u=[1, 2])  # noqa: E731
+    compiled, a = torch.compile(with_lists, fullgraph=True, backend="aot_eager"), torch.eye(2)
+    assert torch.equal(compiled(a), with_lists(a))
     halves = [x.half() for x in given_]
     assert torch.equal(whole(*halves), whole(*(x.float() for x in halves)).half())
 

@@ -112,8 +112,9 @@ def test_a_trace_gives_eager_modes_values_and_gradients_for_another_dtype(dtype)
         for model in (traced, Sampler())
     )
     assert_close(found, expected)
-    with pytest.raises(RuntimeError, match="dt must be real"):
-        traced(a, b, 1j * dt)
+    for matrix in a, 1j * a:
+        with pytest.raises(RuntimeError, match="dt must be real"):
+            traced(matrix, b, 1j * dt)
 
 
 def test_an_exported_program_under_autocast():
@@ -129,6 +130,38 @@ def test_an_exported_program_under_autocast():
         )
     assert found[0].dtype == torch.bfloat16
     assert_close(found, expected)
+
+
+class Study(torch.nn.Module):
+    def forward(self, a, x0, dt):
+        return be.simulate(a, x0, dt)
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        torch.jit.trace,
+        lambda model, given: torch.export.export(model, given).module(),
+        lambda model, given: torch.export.export(model, given, strict=True).module(),
+    ],
+    ids=["trace", "export", "strict"],
+)
+def test_a_recorded_simulation_promotes_once_and_rounds_only_its_result(record):
+    given = torch.tensor([[0, 1], [-1, -0.1]]), torch.ones(2), torch.full((1000,), 0.01)
+    graph, half = record(Study(), given), torch.bfloat16
+    for dtypes in [half] * 3, [half, torch.float32, half], [half, torch.float64, torch.float32]:
+        others = [x.to(y).clone().requires_grad_() for x, y in zip(given, dtypes, strict=True)]
+        found, expected = (
+            (y := f(*others), torch.autograd.grad(y.sum(), others)) for f in (graph, Study())
+        )
+        assert_close(found, expected, rtol=0, atol=0)
+
+
+def test_a_stored_trace_keeps_its_dtype_under_autocast(tmp_path):
+    a = torch.eye(2)
+    torch.jit.trace(lambda a: be.expm(a, 0.1), a).save(str(tmp_path / "trace.pt"))
+    with torch.autocast("cpu"):
+        assert_close(torch.jit.load(tmp_path / "trace.pt")(a), be.expm(a, 0.1))
 
 
 def test_this_release_has_every_private_name():

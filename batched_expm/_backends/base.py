@@ -84,6 +84,13 @@ class Backend(Arithmetic):
             return "complex128" if wide else "complex64", None
         return "float64" if wide else "float32", floats[0] if floats in _HALVES else None
 
+    def promoted(self, x: Array, operands: Arrays, is_result: bool = False) -> Array:
+        """x in the working dtype of all operands, or in that of their results.
+
+        It has that already, but a recorded graph may later be given operands of other dtypes.
+        """
+        return x
+
     def takes_scalars(self) -> bool:
         """Whether `evaluate` takes a `Scalar` for a time."""
         return False

@@ -23,6 +23,7 @@ from .probes import (
     is_jit_tracing,
     is_legacy_batched,
     is_plain,
+    is_recorded,
     is_traced,
     switch_forward_mode,
     version_of,
@@ -178,6 +179,11 @@ class AutogradBackend(TorchBackend):
         if torch.compiler.is_dynamo_compiling():
             from . import dynamo  # noqa: F401
         return super().lowers_float32(like)
+
+    def promoted(self, x: Array, operands: Arrays, is_result: bool = False) -> Array:
+        if not is_recorded():
+            return x
+        return torch.ops.batched_expm.promote(x, [y for y in operands if y is not None], is_result)
 
     def evaluate(self, task: Task, operands: Arrays) -> Arrays:
         if torch.compiler.is_dynamo_compiling():

@@ -14,7 +14,7 @@ from ..base import Backend
 from ..chunks import even_share
 from . import memory
 from .arithmetic import TorchArithmetic
-from .probes import is_hidden, is_plain, is_traced
+from .probes import is_hidden, is_jit_tracing, is_plain, is_traced
 
 _SORTED_PAGES = 2**20  # beyond this, the sort alone would outgrow the scratch allowed
 
@@ -59,6 +59,9 @@ class TorchBackend(TorchArithmetic, Backend):
             return x if x.dtype == target else x.to(target)
         if isinstance(x, np.ndarray):  # the copy is native, writable and has positive strides
             return torch.from_numpy(np.array(x, dtype, order="C")).to(self.device)
+        if not torch.compiler.is_compiling() and is_jit_tracing():
+            # TorchScript's autocast would take the product below to double precision.
+            return torch.full((), x, dtype=target, device=self.device)
         # As a product, a Python float stays an input of compiled code instead of a constant.
         return torch.ones((), dtype=target, device=self.device) * x
 

@@ -105,6 +105,10 @@ def _compute(operation: Operation, *arguments: Any) -> Array | Arrays:
     check_options(task)
     working, final = dtypes_for(operation, given)
     operation.check(given)
+    for operand, x in zip(operation.operands, given, strict=True):
+        # A complex step passes for a converted one, unless its values are at hand.
+        if operand.real and x is not None and x.is_complex() and x.is_cpu and x.imag.any():
+            check_dtype(operand.name, working, x.dtype, True)
     operands = converted(tuple([x if x is None else x.detach() for x in given]), working)
     return _returned(converted(on_data(task, operands), final), given[0])
 
@@ -161,6 +165,20 @@ OPERATORS = {
     for operation in OPERATIONS.values()
     for fused in (False, True)
 }
+
+
+def _promote(x: Array, operands: list[Array], is_result: bool) -> Array:
+    backend = _backend(x)
+    working, half = backend.common_dtype([backend.dtype_name(y) for y in operands])
+    # As a view, since a tracer would take x itself for this result from here on.
+    return backend.convert(x, half if is_result and half else working).view_as(x)
+
+
+# A function of several operations promotes once for all, and rounds only its result.
+torch.library.define(
+    "batched_expm::promote", "(Tensor x, Tensor[] operands, bool is_result) -> Tensor"
+)
+torch.library.impl("batched_expm::promote", "CompositeImplicitAutograd", _promote)
 
 
 def call(task: Task, operands: Arrays) -> Arrays:

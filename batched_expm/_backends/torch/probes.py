@@ -98,6 +98,15 @@ def is_traced() -> bool:
     )
 
 
+def is_recorded() -> bool:
+    """Whether a graph is being made that will not be traced again for other dtypes."""
+    if not is_compiling():
+        return is_jit_tracing()
+    # `is_exporting` came with PyTorch 2.7.
+    exports = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+    return exports or not torch.compiler.is_dynamo_compiling()
+
+
 def has_derivative(x: Any) -> bool:
     """Whether x is a tensor for which reverse or forward mode is being recorded."""
     if not isinstance(x, torch.Tensor):
