@@ -58,10 +58,15 @@ struct OneTrack : TrackGroup {
 
   struct Buffer {
     const TrackArray array;
-    Cell* const cells;
+    const bool is_in_place;  // whether the array itself is a row of cells
+    Cell* cells;
 
     BE_INLINE Buffer(OneTrack& space, int slot)
-        : array(space.array(slot)), cells(space.arena.take(span)) {}
+        : array(space.array(slot)),
+          is_in_place(array.width == lanes && array.entry_stride == sizeof(Real) &&
+                      array.step_stride == sizeof(Cell) &&
+                      reinterpret_cast<std::size_t>(array.first) % alignof(Cell) == 0),
+          cells(space.arena.take(span)) {}
 
     BE_INLINE Cell* operator[](int k) const { return cells + k; }
 
@@ -74,12 +79,15 @@ struct OneTrack : TrackGroup {
         store(array.row(0, steps.first + k), from[k], array.width);
     }
 
-    BE_INLINE void read(Span steps) const {
+    BE_INLINE void read(Span steps) {
+      if (is_in_place) return begin_writing(steps);
       if (array.first && (array.varies || steps.starts_loop())) load_span(cells, array, steps);
     }
-    BE_INLINE void begin_writing(Span) const {}
+    BE_INLINE void begin_writing(Span steps) {
+      if (is_in_place) cells = reinterpret_cast<Cell*>(array.row(0, steps.first));
+    }
     BE_INLINE void write(Span steps) const {
-      if (array.first) store_span(cells, array, steps);
+      if (array.first && !is_in_place) store_span(cells, array, steps);
     }
   };
   template <int width>
@@ -87,29 +95,52 @@ struct OneTrack : TrackGroup {
   template <int width>
   using Row = Buffer;
 
-  // The columns of the factor, padded with zeros, for each step of a span.
+  // The columns of the factor, padded with zeros, for each step of a span. A dense Ad that varies
+  // is instead read at its step, which fills the wait for the step before.
   template <int rows, int columns, bool adjoint>
   struct Factor {
     const TrackArray array;
     const int pitch;
+    const bool is_direct;
     Cell* const packed;
+    const char* first = nullptr;  // of the span's matrices
+    long ahead = 0;
 
     BE_INLINE Factor(OneTrack& space, int slot)
         : array(space.array(slot)),
           pitch(array.varies ? N : 0),
+          is_direct(rows == N && columns == N && array.varies &&
+                    array.entry_stride == sizeof(Real)),
           packed(space.arena.take(span * N)) {}
 
-    BE_INLINE void read(Span steps) const {
-      if (array.first && (array.varies || steps.starts_loop())) pack<adjoint>(packed, array, steps);
+    BE_INLINE void read(Span steps) {
+      if (is_direct) {
+        first = array.row(0, steps.first);
+        ahead = 2 * (steps.next - steps.first) * array.step_stride;
+      } else if (array.first && (array.varies || steps.starts_loop())) {
+        pack<adjoint>(packed, array, steps);
+      }
     }
 
     BE_INLINE void add_product(Cell* sum, int k, const Cell* y) const {
-      const Cell *column = packed + k * pitch, entries = *y;
-      Cell even = *sum, odd{};
-      BE_UNROLL for (int j = 0; j < N; ++j)(j % 2 ? odd : even) += entries[j] * column[j];
-      *sum = even + odd;
+      const auto add = [&, entries = *y](auto column) BE_LAMBDA {
+        Cell even = *sum, odd{};
+        BE_UNROLL for (int j = 0; j < N; ++j)(j % 2 ? odd : even) += entries[j] * column(j);
+        *sum = even + odd;
+      };
+      if (!is_direct) return add([&](int j) BE_LAMBDA { return packed[k * pitch + j]; });
+      const char* m = first + k * array.step_stride;
+      __builtin_prefetch(m + ahead);
+      add([&](int j) BE_LAMBDA { return column_of<adjoint>(m, j, N, sizeof(Real)); });
     }
   };
+
+  // Column j of the n x width matrix at m, or of its transpose.
+  template <bool adjoint>
+  static BE_INLINE Cell column_of(const char* m, int j, int width, long stride) {
+    if (adjoint) return load(m + j * width * stride, stride, width);
+    return j < width ? gather(m + j * stride, width * stride, N) : Cell{};
+  }
 
   template <bool adjoint>
   static BE_OUTLINED void pack(Cell* to, const TrackArray array, Span steps) {
@@ -117,10 +148,7 @@ struct OneTrack : TrackGroup {
       for (int k = 0; k < (array.varies ? steps.count : 1); ++k) {
         const char* m = array.row(0, steps.first + k);
         __builtin_prefetch(m + 4 * (steps.next - steps.first) * array.step_stride);
-        BE_UNROLL for (int j = 0; j < N; ++j, ++to) {
-          if (adjoint) *to = load(m + j * width * stride, stride, width);
-          else *to = j < width ? gather(m + j * stride, width * stride, N) : Cell{};
-        }
+        BE_UNROLL for (int j = 0; j < N; ++j)* to++ = column_of<adjoint>(m, j, width, stride);
       }
     };
     if (array.width == N * N && array.entry_stride == sizeof(Real)) pack_each(N, sizeof(Real));
