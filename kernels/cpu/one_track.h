@@ -11,7 +11,7 @@ template <class Real, int N>
 struct OneTrack : TrackGroup {
   static constexpr int lanes = N > 4 ? 8 : N > 2 || sizeof(Real) == 4 ? 4 : 2;
   using Cell = ::Vector<Real, lanes * sizeof(Real)>;
-  static constexpr int tracks = 1, fixed_order = N, most_inputs = 0, most_draws = 0, span = 16;
+  static constexpr int tracks = 1, fixed_order = N, most_inputs = 0, most_draws = 0, span = 64;
 
   Arena<Cell> arena;
 
@@ -116,7 +116,7 @@ struct OneTrack : TrackGroup {
     BE_INLINE void read(Span steps) {
       if (is_direct) {
         first = array.row(0, steps.first);
-        ahead = 2 * (steps.next - steps.first) * array.step_stride;
+        ahead = (steps.next - steps.first) * array.step_stride;
       } else if (array.first && (array.varies || steps.starts_loop())) {
         pack<adjoint>(packed, array, steps);
       }
@@ -131,7 +131,8 @@ struct OneTrack : TrackGroup {
       if (!is_direct) return add([&](int j) BE_LAMBDA { return packed[k * pitch + j]; });
       const char* m = first + k * array.step_stride;
       __builtin_prefetch(m + ahead);
-      add([&](int j) BE_LAMBDA { return column_of<adjoint>(m, j, N, sizeof(Real)); });
+      if constexpr (N == 4 && !adjoint) add([&](int j) BE_LAMBDA { return column_of_four(m, j); });
+      else add([&](int j) BE_LAMBDA { return column_of<adjoint>(m, j, N, sizeof(Real)); });
     }
   };
 
@@ -142,12 +143,21 @@ struct OneTrack : TrackGroup {
     return j < width ? gather(m + j * stride, width * stride, N) : Cell{};
   }
 
+  // The same for a dense 4 x 4 matrix, whose four columns share eight shuffles.
+  static BE_INLINE Cell column_of_four(const char* m, int j) {
+    const auto row = [&](int i) BE_LAMBDA { return load_unaligned<Cell>(m + i * sizeof(Cell)); };
+    const auto zip = [](Cell x, Cell y, bool high) BE_LAMBDA {
+      return high ? shuffle<Zip<4, 1, 1>>(x, y) : shuffle<Zip<4, 1, 0>>(x, y);
+    };
+    return zip(zip(row(0), row(2), j / 2), zip(row(1), row(3), j / 2), j % 2);
+  }
+
   template <bool adjoint>
   static BE_OUTLINED void pack(Cell* to, const TrackArray array, Span steps) {
     const auto pack_each = [&](int width, long stride) BE_LAMBDA {
       for (int k = 0; k < (array.varies ? steps.count : 1); ++k) {
         const char* m = array.row(0, steps.first + k);
-        __builtin_prefetch(m + 4 * (steps.next - steps.first) * array.step_stride);
+        __builtin_prefetch(m + (steps.next - steps.first) * array.step_stride);
         BE_UNROLL for (int j = 0; j < N; ++j)* to++ = column_of<adjoint>(m, j, width, stride);
       }
     };

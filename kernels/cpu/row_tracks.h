@@ -15,7 +15,7 @@ struct RowTracks : TrackGroup {
   static constexpr int lanes = Traits<V>::lanes;
   static constexpr int tracks = 24;  // which every height of a tile divides
   static constexpr int fixed_order = 0, most_inputs = 0, most_draws = 0;
-  static constexpr long buffer_bytes = 24 << 10;
+  static constexpr long buffer_bytes = 128 << 10;  // long spans pay, even beyond the first cache
 
   Arena<Cell> arena;
   const int span_length;
@@ -23,7 +23,6 @@ struct RowTracks : TrackGroup {
   BE_INLINE RowTracks(TrackGroup group, Cell* memory)
       : TrackGroup(group),
         arena{memory},
-
         span_length(std::max(4, steps_within(buffer_bytes / sizeof(Number) / size, 32))) {}
 
   BE_INLINE int order() const { return job.n; }

@@ -141,12 +141,12 @@ BE_INLINE V shuffle(V a, V b, std::integer_sequence<int, lane...>) {
 #ifdef __clang__
   return __builtin_shufflevector(a, b, Pattern::source(lane, sizeof...(lane))...);
 #else
-  return __builtin_shuffle(a, b, BitsOf<V>{Pattern::source(lane, sizeof...(lane))...});
+  return __builtin_shuffle(a, b, decltype(a < b){Pattern::source(lane, sizeof...(lane))...});
 #endif
 }
 template <class Pattern, class V>
 BE_INLINE V shuffle(V a, V b) {
-  return shuffle<Pattern>(a, b, std::make_integer_sequence<int, Traits<V>::lanes>{});
+  return shuffle<Pattern>(a, b, std::make_integer_sequence<int, sizeof(V) / sizeof(a[0])>{});
 }
 
 // Within each `span` lanes, alternates runs of `run` lanes from one half of a and of b.
