@@ -131,6 +131,9 @@ struct RowTracks : TrackGroup {
 
     BE_OUTLINED void add(long rows) const {
       const Product own = *this;  // which no store can change
+      // Rows of one cell are common, and with constant pitches they take half the instructions.
+      if (left_cells == 1 && width == 1)
+        return void(Product{out, left, right, 1, 1, depth}.template strips<1>(rows, 0));
       own.template strips<1>(rows, own.template strips<2>(rows, own.template strips<4>(rows, 0)));
     }
   };
@@ -150,31 +153,39 @@ struct RowTracks : TrackGroup {
 
     BE_INLINE Cell* operator[](int k) const { return cells + k * pitch; }
 
-    // visit(a row's cells, its memory). The rows that come next are fetched meanwhile.
+    // visit(a cell, its memory, its number of entries). What comes next is fetched meanwhile.
     template <class Visit>
-    static BE_INLINE void each_row(Cell* cells, long pitch, const TrackArray& array, Span span,
-                                   Visit visit) {
-      const long width = row_cells(array.width), ahead = array.ahead(span),
-                 bytes = array.width * sizeof(Number);
+    static BE_INLINE void each_stored_cell(Cell* cells, long pitch, const TrackArray& array,
+                                           Span span, Visit visit) {
+      const long width = row_cells(array.width), ahead = array.ahead(span);
       const int steps = array.varies ? span.count : 1;
-      for (int track = 0; track < array.tracks; ++track) {
-        char* memory = array.row(track, span.first);
-        for (int k = 0; k < steps; ++k, memory += array.step_stride) {
-          for (long at = 0; at < bytes; at += 64) __builtin_prefetch(memory + ahead + at, 0, 2);
-          visit(cells + k * pitch + track * width, memory);
+      const auto each_step = [&](int track, long j, int entries) BE_LAMBDA {
+        char* memory = array.row(track, span.first) + j * lanes * array.entry_stride;
+        Cell* cell = cells + track * width + j;
+        for (int k = 0; k < steps; ++k, memory += array.step_stride, cell += pitch) {
+          __builtin_prefetch(memory + ahead, 0, 2);
+          visit(cell, memory, entries);
         }
+      };
+      for (int track = 0; track < array.tracks; ++track) {
+        for (long j = 0; j < array.width / lanes; ++j) each_step(track, j, lanes);
+        if (array.width % lanes) each_step(track, width - 1, array.width % lanes);
       }
     }
 
     static BE_OUTLINED void load(Cell* cells, long pitch, const TrackArray array, Span span) {
-      each_row(cells, pitch, array, span, [&](Cell* row, const char* memory) BE_LAMBDA {
-        load_row(row, memory, array.width, array.entry_stride);
-      });
+      const auto load_with = [&](long stride) BE_LAMBDA {
+        each_stored_cell(cells, pitch, array, span,
+                         [&](Cell* cell, const char* memory, int entries)
+                             BE_LAMBDA { load_row(cell, memory, entries, stride); });
+      };
+      if (array.entry_stride == sizeof(Number)) load_with(sizeof(Number));
+      else load_with(array.entry_stride);
     }
     static BE_OUTLINED void store(Cell* cells, long pitch, const TrackArray array, Span span) {
-      each_row(cells, pitch, array, span, [&](const Cell* row, char* memory) BE_LAMBDA {
-        store_row(memory, row, array.width, false);
-      });
+      each_stored_cell(cells, pitch, array, span,
+                       [&](const Cell* cell, char* memory, int entries)
+                           BE_LAMBDA { store_cell(memory, *cell, entries); });
     }
 
     BE_INLINE void read(Span span) const {
