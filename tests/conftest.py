@@ -37,6 +37,14 @@ def pytest_configure(config):
         jax.config.update("jax_platforms", "cpu")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """XLA takes seconds to compile the portable engine. The quick tests do so for `expm` alone."""
+    for item in items:
+        if "jit-portable" in item.name and item.path.name != "test_exponential.py":
+            item.add_marker("slow")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not (
         _wants_gpu(item.config) and torch.cuda.is_available()

@@ -123,6 +123,7 @@ def test_symbolic_trace_takes_the_stand_in_and_explains_the_rest():
 @pytest.mark.parametrize(
     ("name", "old", "make"), [("torch", "2.5.1+cu121", "eye"), ("jax", "0.4.38", "numpy.eye")]
 )
+@pytest.mark.slow
 def test_an_older_framework_gets_one_clear_error(name, old, make):
     in_new_process(f"""
         import pytest, {name}

@@ -23,6 +23,7 @@ def check_resources(name, dtype, n, architecture):
 
 
 @pytest.mark.parametrize("name", KERNEL_TASKS)
+@pytest.mark.slow
 def test_the_largest_fits(name):
     largest = layout_orders(KERNEL_TASKS[name], "complex128")[-1][1]
     check_resources(name, "complex128", largest, 80)
@@ -40,9 +41,8 @@ def test_every_layout_fits(name, dtype, architecture):
         check_resources(name, dtype, largest, architecture)
 
 
-@pytest.mark.parametrize(
-    "size", [pytest.param(x, marks=pytest.mark.slow) for x in (1, 2, 3, 6)] + [12]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 2, 3, 6, 12])
 @pytest.mark.parametrize("name", ["kalman", "kalman_reverse"])
 def test_the_filter_fits(name, size):
     task = Task(OPERATIONS[name], k=size)

@@ -38,6 +38,7 @@ def check_order(cuda_run, name, dtype, n):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", TASKS)
+@pytest.mark.slow
 def test_a_thread_and_a_team(cuda_run, name, dtype):
     for n in 2, 7:
         check_order(cuda_run, name, dtype, n)
@@ -108,6 +109,7 @@ def training_case(n, dtype):
 
 @pytest.mark.parametrize(("n", "dtype"), [(2, "float64"), (7, "float64"), (2, "complex128")])
 @pytest.mark.parametrize("name", TASKS)
+@pytest.mark.slow
 def test_value_and_gradient_in_torch(cuda_tensor, launches, name, n, dtype):
     given = training_case(n, dtype)
     value, expected = gradients_on_the_cpu(name, given)
@@ -177,6 +179,7 @@ def test_a_page_that_never_settles_holds_up_no_other(cuda_run, n):
 
 
 @pytest.mark.parametrize("n", [1, 3, 18])
+@pytest.mark.slow
 def test_a_whole_simulation(cuda_run, n):
     shapes = (5, n, n), (n,), (n, 2), (5, 9, 2), (n, 1), (9, n)
     a, x0, b, u, g, noise = (matrices.gaussian(shape, seed=i) for i, shape in enumerate(shapes))
@@ -190,6 +193,7 @@ def test_a_whole_simulation(cuda_run, n):
 
 
 @pytest.mark.parametrize("n", [2, 7, 18])
+@pytest.mark.slow
 def test_gradients_of_a_very_stiff_system_that_some_pages_share(cuda_tensor, monkeypatch, n):
     """More doublings than the tape holds, and sums in turns along an axis that is not the last."""
     monkeypatch.setattr(arguments, "_FILLING_GROUPS", 1)

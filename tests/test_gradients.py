@@ -147,6 +147,7 @@ def test_empty(vjp, shape):
 
 
 @pytest.mark.parametrize("function", [be.discretize, be.discretize_noise])
+@pytest.mark.slow
 def test_a_million_shared_gradients_sum_accurately(vjp, engine, function):
     pages = 2**20 if engine == "kernel" else 2**17 + 3
     a, m = np.float32([[-0.5, 2], [-1, -1]]), np.float32([[1, 0.5], [0.5, 2]])

@@ -34,6 +34,7 @@ def test_against_finite_differences(function):
 
 
 @pytest.mark.parametrize("name", ["expm", "hold", "noise"])
+@pytest.mark.slow
 def test_every_way_to_a_hessian(name):
     a, m, t = map(jnp.asarray, smooth_operands())
 
@@ -122,6 +123,7 @@ def test_disable_jit_and_export():
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.slow
 def test_sharded_stacks_stay_sharded(axis_type):
     pytest.importorskip("jax", minversion="0.7")  # for its names of the axis types
     program = f"""

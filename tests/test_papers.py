@@ -160,6 +160,7 @@ def test_sastre_lowers_the_scaling_and_then_the_order():
     assert be.plan([[[1.445]], [[-1.445]]], method=method).squarings.tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_sastre_estimates_the_norms_of_a_large_page(run_portable):
     a = matrices.stack(2, power_norms.EXACT_UP_TO + 1) * 8
     assert_close(run_portable(be.expm, a, method="sastre"), scipy.linalg.expm(a), 300)

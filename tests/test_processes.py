@@ -94,6 +94,7 @@ def test_self_check_reports_a_forced_build():
         "be.expm(on_jax, engine='portable').block_until_ready()",
     ],
 )
+@pytest.mark.slow
 def test_scratch_stays_under_128_mb(call):
     in_new_process(f"""
         {"import torch" if "torch" in call else ""}
@@ -222,6 +223,7 @@ def test_eager_tensors_leave_dynamo_alone():
     """)
 
 
+@pytest.mark.slow
 def test_named_results_survive_export_to_a_new_process(tmp_path):
     in_new_process(f"""
         import torch

@@ -19,6 +19,7 @@ def test_exact_tables_are_current():
         assert getattr(tables, name) == table, name
 
 
+@pytest.mark.slow
 def test_measured_table_is_current():
     assert calibrate.measured_table() == tables.KALLSTROM
 

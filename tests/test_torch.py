@@ -96,6 +96,7 @@ def test_compiles_to_one_graph(function):
     assert_close(gradients(compiled, leaves), gradients(loss, leaves))
 
 
+@pytest.mark.slow
 def test_default_compiler_on_first_use_with_changing_shapes_and_steps():
     in_new_process("""
         import torch
