@@ -33,6 +33,19 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # copies of loops and functions slow bot
     -fno-unswitch-loops -fno-split-loops -fno-split-paths -fno-loop-unroll-and-jam
     -fno-predictive-commoning -fno-ipa-cp-clone -fno-partial-inlining
     --param=max-inline-insns-single=60)
+  # These passes, and collecting garbage early, cost the build a tenth of its time for no gain.
+  add_compile_options(
+    -fno-schedule-insns2 -fno-gcse -fno-gcse-after-reload -fno-rerun-cse-after-loop -fno-ipa-icf
+    -fno-tree-partial-pre -fno-version-loops-for-strides -fno-loop-interchange
+    -fno-tree-loop-distribution --param=ggc-min-heapsize=400000)
+endif()
+
+# Ninja would start more compilers than there are cores.
+include(ProcessorCount)
+ProcessorCount(cores)
+if(cores)
+  set_property(GLOBAL APPEND PROPERTY JOB_POOLS compilers=${cores})
+  set(CMAKE_JOB_POOL_COMPILE compilers)
 endif()
 
 # CMake's own folder is cleared whenever pip builds in a new environment, and this one's is not.

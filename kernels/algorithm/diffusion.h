@@ -241,6 +241,7 @@ struct Diffusion : Operation {
   struct Slots {
     enum { A, dt, G, Ad, Gd };
   };
+  static constexpr int largest_fixed = Space::parts == 1 ? 4 : 1;
 
   Exponential<Space>& core;
   NoiseFactor<Space> gd;

@@ -361,7 +361,8 @@ struct Operation {
   // Whether a page takes so few instructions that the CPU should work on two vectors at once.
   static constexpr bool light = false;
   // The CPU has code of its own for each real order up to this one, and each complex order up to
-  // half of it. It always has for order 1.
+  // half of it. It always has for order 1. Each order lengthens the build, so what is seldom used
+  // has fewer.
   static constexpr int largest_fixed = 4;
   // Whether its results may be sums over pages.
   static constexpr bool folds = false;

@@ -138,6 +138,7 @@ struct Noise : Operation {
   struct Slots {
     enum { A, dt, Q, Ad, Qd };
   };
+  static constexpr int largest_fixed = Space::parts == 1 ? 4 : 1;
 
   Exponential<Space>& core;
   Covariance<Space> qd;

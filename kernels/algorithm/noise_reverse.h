@@ -122,6 +122,7 @@ struct NoiseReverse : Reverse<Space> {
   struct Slots {
     enum { A, dt, Q, grad_Ad, grad_Qd, grad_A, grad_dt, grad_Q };
   };
+  static constexpr int largest_fixed = Space::parts == 1 ? 4 : 1;
   // How many states the tapes keep: many where memory is cheap, and few elsewhere.
   static constexpr int many_terms = 48, many_doublings = 24, few_terms = 8, few_doublings = 4;
   static constexpr int most_slots = Space::has_memory ? many_terms : few_terms, largest_roomy = 64;

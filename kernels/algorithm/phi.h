@@ -64,6 +64,7 @@ struct Phi : Operation {
   struct Slots {
     enum { A, t, phi };
   };
+  static constexpr int largest_fixed = Space::parts == 1 ? 4 : 1;
   static constexpr bool needs_e = true;
   static constexpr int arena_matrices(int k) { return k; }
 
