@@ -27,7 +27,8 @@ include_directories(.)
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-tree-vectorize)
+# The source says which products are fused with a sum; see `fused_add` in spaces/number.h.
+add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-tree-vectorize)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # copies of loops and functions slow both code and build
   add_compile_options(
     -fno-unswitch-loops -fno-split-loops -fno-split-paths -fno-loop-unroll-and-jam

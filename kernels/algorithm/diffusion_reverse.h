@@ -284,7 +284,7 @@ struct DiffusionReverse : Reverse<Space> {
       for (int k = 0; k < count && k <= j; ++k) {
         const Real w = weight * square_root(Real(2 * k + 1));
         if (j <= k + degree)
-          for (int i = 0; i < narrow; ++i) grad_g[i] = grad_g[i] + w * terms[long(narrow) * k + i];
+          for (int i = 0; i < narrow; ++i) accumulate(grad_g[i], w, terms[long(narrow) * k + i]);
         weight *= Real(j - k) / Real(j + k + 2);
       }
       if (j == 0 || !wants_x) continue;

@@ -13,7 +13,7 @@ BE_INLINE Lane log2_above(Lane x) {
   constexpr Bits fraction = (Bits(1) << Format<Lane>::fraction_bits) - 1;
   Lane f =
       bit_cast<Lane>((bit_cast<BitsOf<Lane>>(x) & fraction) | bit_cast<Bits>(Real(1))) - Real(1);
-  return exponent_of(x) + f * (Real(1.4427) - Real(0.4427) * f);
+  return multiply_add(f, multiply_add(Real(-0.4427), f, splat<Lane>(1.4427)), exponent_of(x));
 }
 
 // The sum of x^i / (first + stride i)! for as long as first + stride i <= last.
@@ -25,7 +25,7 @@ BE_INLINE Lane series(Lane x) {
     return product;
   }();
   if constexpr (first + stride > last) return splat<Lane>(1 / factorial);
-  else return series<first + stride, stride, last>(x) * x + RealOf<Lane>(1 / factorial);
+  else return multiply_add(series<first + stride, stride, last>(x), x, splat<Lane>(1 / factorial));
 }
 
 // x - k (head + tail), where k has few enough bits that its product with `high` is exact.
@@ -33,7 +33,8 @@ template <class Lane>
 BE_INLINE Lane reduce(Lane x, Lane k, double head, double tail) {
   constexpr double grid = Format<Lane>::single ? 0x1p11 : 0x1p31;
   const double high = double((long long)(head * grid)) / grid;
-  return (x - k * RealOf<Lane>(high)) - k * RealOf<Lane>((head - high) + tail);
+  const Lane rough = multiply_add(RealOf<Lane>(-high), k, x);
+  return multiply_add(RealOf<Lane>((high - head) - tail), k, rough);
 }
 
 // exp(z), and where z is small also exp(z) - 1 without cancellation.
@@ -52,7 +53,8 @@ BE_INLINE ScalarExponential<Lane, Lane> scalar_exp(Lane x) {
   // Even and odd terms apart, as two short chains of dependent instructions beat a long one.
   constexpr int degree = Format<Lane>::single ? 7 : 13;
   const Lane square = r * r;
-  Lane less_one = r + square * (series<2, 2, degree>(square) + r * series<3, 2, degree>(square));
+  const Lane rest = multiply_add(r, series<3, 2, degree>(square), series<2, 2, degree>(square));
+  const Lane less_one = multiply_add(square, rest, r);
   const Lane half = nearest(k * Real(0.5));  // 2^k itself may be out of range
   return {power_of_two(half) * (less_one + Real(1)) * power_of_two(k - half), less_one,
           k == Real(0)};
@@ -85,10 +87,10 @@ BE_INLINE ScalarExponential<Complex<Lane>, Lane> scalar_exp(Complex<Lane> z) {
   auto growth = scalar_exp(z.re);
   Lane quarters = nearest(z.im * Real(0.6366197723675814));
   Lane r = reduce(z.im, quarters, 1.5707963267948966, 6.123233995736766e-17), minus_square = -r * r;
-  Lane s = r + r * minus_square * series<3, 2, single ? 9 : 17>(minus_square);
+  Lane s = multiply_add(r * minus_square, series<3, 2, single ? 9 : 17>(minus_square), r);
   Lane c_less_one = minus_square * series<2, 2, single ? 10 : 16>(minus_square);
   Lane c = c_less_one + Real(1);
-  Complex<Lane> less_one{growth.less_one * c + c_less_one, growth.value * s};
+  Complex<Lane> less_one{multiply_add(growth.less_one, c, c_less_one), growth.value * s};
   // The low bits of this sum count the quarter turns.
   auto turns = bit_cast<BitsOf<Lane>>(quarters + Format<Lane>::integer_base * Real(1.5));
   Complex<Lane> phase = select((turns & 1) != 0, Complex<Lane>{-s, c}, Complex<Lane>{c, s});

@@ -51,7 +51,7 @@ struct HoldReverse : Reverse<Space> {
     // As E = I + X psi, V(h) = H psi + L_psi(hX, hD + hX H).
     h = scale_by(splat<Lane>(1), -core.squarings);
     space.multiply(product, core.taylor.power[0], grad_e, n);
-    for (int i = 0; i < cells; ++i) direction[i] = h * d[i] + core.step * product[i];
+    for (int i = 0; i < cells; ++i) direction[i] = multiply_add(h, d[i], core.step * product[i]);
     psi_and_derivative<Space, Cell>(core, psi, v, direction, 1);
     space.multiply(v, grad_e, psi, n, true);
     core.start_from(psi);

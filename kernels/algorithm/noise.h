@@ -116,7 +116,7 @@ struct Covariance {
       const Lane next = j > plain ? select(chained, right * c, Lane{}) : right * c;
       right = left;
       left = next;
-      for (int i = 0; i < cells; ++i) y[i] = y[i] + left * (right * term[i]);
+      for (int i = 0; i < cells; ++i) accumulate(y[i], left, right * term[i]);
     }
     for (int i = 0; i < cells; ++i) y[i] = q[i] + y[i];
     factor = integrate<Space>(core, y, cells, operand);
@@ -138,7 +138,6 @@ struct Noise : Operation {
   struct Slots {
     enum { A, dt, Q, Ad, Qd };
   };
-  static constexpr int largest_fixed = Space::parts == 1 ? 4 : 1;
 
   Exponential<Space>& core;
   Covariance<Space> qd;

@@ -51,7 +51,7 @@ struct NoiseSeries {
     const Lane factor = ratio(longest - level) * real(core.step);
     space.multiply(half, core.taylor.power[0], y, space.order());
     space.adjoint(mirror, half);
-    for (int i = 0; i < space.cells(); ++i) y[i] = q[i] + factor * (half[i] + mirror[i]);
+    for (int i = 0; i < space.cells(); ++i) y[i] = multiply_add(factor, half[i] + mirror[i], q[i]);
   }
 
   // With y at Y_(j+1): X gets 2 G_j Y_(j+1) / (j + 1), G_(j+1) = (G_j X + X^H G_j) / (j + 1), and Q
@@ -64,7 +64,7 @@ struct NoiseSeries {
     space.multiply(half, g, core.taylor.power[0], space.order());
     space.adjoint(mirror, half);
     BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
-      grad_x[i] = grad_x[i] + (weight + weight) * product[i];
+      accumulate(grad_x[i], weight + weight, product[i]);
       g[i] = factor * (half[i] + mirror[i]);
       grad_q[i] = grad_q[i] + g[i];
     }
@@ -109,7 +109,7 @@ struct NoiseDoubling {
     product_rule(space, product, false, e, grad_e, e, grad_e);
     space.multiply(e, y, image, n);
     BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
-      grad_e[i] = select(active, Real(0.5) * product[i] + h * e[i], grad_e[i]);
+      grad_e[i] = select(active, multiply_add(h, e[i], Real(0.5) * product[i]), grad_e[i]);
       g[i] = select(active, Real(0.5) * (g[i] + mirror[i]), g[i]);
     }
   }
@@ -122,7 +122,6 @@ struct NoiseReverse : Reverse<Space> {
   struct Slots {
     enum { A, dt, Q, grad_Ad, grad_Qd, grad_A, grad_dt, grad_Q };
   };
-  static constexpr int largest_fixed = Space::parts == 1 ? 4 : 1;
   // How many states the tapes keep: many where memory is cheap, and few elsewhere.
   static constexpr int many_terms = 48, many_doublings = 24, few_terms = 8, few_doublings = 4;
   static constexpr int most_slots = Space::has_memory ? many_terms : few_terms, largest_roomy = 64;
@@ -196,7 +195,7 @@ struct NoiseReverse : Reverse<Space> {
 
     tangent.start(true);
     const Lane h = scale_by(real(core.t), -core.squarings);
-    for (int i = 0; i < cells; ++i) y[i] = tangent.result()[i] + h * grad_x[i];
+    for (int i = 0; i < cells; ++i) y[i] = multiply_add(h, grad_x[i], tangent.result()[i]);
     space.adjoint(g, y);
     this->store_gradient(pages, Slots::grad_A, g, all_columns(n));
   }

@@ -42,7 +42,7 @@ struct Psis {
       double weight = edge;
       for (int lower = 1; lower < j; ++lower) {
         weight = weight * (j - lower + 1) / lower;
-        for (int i = 0; i < cells; ++i) sum[i] = sum[i] + Real(weight) * (*this)[lower][i];
+        for (int i = 0; i < cells; ++i) accumulate(sum[i], Real(weight), (*this)[lower][i]);
       }
       for (int i = 0; i < cells; ++i) y[i] = select(active, sum[i] + halved[i], y[i]);
       if (j > 8) spend(double(j) * cells);
@@ -64,7 +64,6 @@ struct Phi : Operation {
   struct Slots {
     enum { A, t, phi };
   };
-  static constexpr int largest_fixed = Space::parts == 1 ? 4 : 1;
   static constexpr bool needs_e = true;
   static constexpr int arena_matrices(int k) { return k; }
 

@@ -33,8 +33,8 @@ BE_BULKY void psi_and_derivative(Exponential<Space>& core, Cell* y, Cell* dy, co
     // Until the last block, dy carries the step that its product with the cube needs.
     const auto outer = block > 0 ? w1 : core.number(splat<typename Space::Lane>(first));
     BE_IN_REGISTERS for (int i = 0; i < space.cells(); ++i) {
-      y[i] = w1 * (unit[i] + w2 * (square[i] + w3 * tail[i]));
-      dy[i] = outer * (d[i] + w2 * (d_square[i] + w3 * change[i]));
+      y[i] = w1 * multiply_add(w2, multiply_add(w3, tail[i], square[i]), unit[i]);
+      dy[i] = outer * multiply_add(w2, multiply_add(w3, change[i], d_square[i]), d[i]);
     }
     add_identity(space, y, splat<typename Space::Lane>(1));
   }

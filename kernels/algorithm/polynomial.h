@@ -61,7 +61,7 @@ struct Polynomial {
     }
     // The small terms come first.
     BE_INLINE Cell onto(Cell total, const Cell* terms, int from = last) const {
-      for (int k = from; k >= first; --k) total = total + coefficient[k] * terms[k];
+      for (int k = from; k >= first; --k) accumulate(total, coefficient[k], terms[k]);
       return total;
     }
     BE_INLINE Cell of(const Cell* terms) const {
@@ -103,7 +103,7 @@ struct Polynomial {
   }
 
   BE_INLINE void add_linear_term() {
-    for (int i = 0; i < space.cells(); ++i) x[i] = x[i] + weight[0] * power[0][i];
+    for (int i = 0; i < space.cells(); ++i) accumulate(x[i], weight[0], power[0][i]);
   }
 };
 

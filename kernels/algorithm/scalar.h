@@ -25,13 +25,13 @@ BE_INLINE Complex<Lane> reciprocal(Complex<Lane> z) {
 // The sum of x^j / (first + j)! for as long as first + j <= last, for a real or a complex x.
 template <int first, int last, class Lane>
 BE_INLINE Lane phi_series(Lane x) {
-  return series<first, 2, last>(x * x) + x * series<first + 1, 2, last>(x * x);
+  return multiply_add(x, series<first + 1, 2, last>(x * x), series<first, 2, last>(x * x));
 }
 template <int first, int last, class Lane>
 BE_INLINE Complex<Lane> phi_series(Complex<Lane> z) {
   const Lane constant = series<first, 1, first>(Lane{});
   if constexpr (first == last) return {constant, Lane{}};
-  else return plus_real(z * phi_series<first + 1, last>(z), constant);
+  else return multiply_add(z, phi_series<first + 1, last>(z), Complex<Lane>{constant, Lane{}});
 }
 
 // exp(rt) and its integral m, for the rate r = multiple a. Up to |rt| = 1 the quotients would

@@ -32,8 +32,10 @@ struct Series {
       const Real j = Real(3 * block);
       const auto w1 = ratio(j + 1), w2 = ratio(j + 2), w3 = ratio(j + 3);
       if (block < top) core.space.multiply(product, core.taylor.power[2], y, columns);
-      for (int i = 0; i < cells; ++i)
-        y[i] = b[i] + w1 * (first[i] + w2 * (second[i] + w3 * product[i]));
+      for (int i = 0; i < cells; ++i) {
+        const Cell inner = multiply_add(w3, product[i], second[i]);
+        y[i] = multiply_add(w1, multiply_add(w2, inner, first[i]), b[i]);
+      }
     }
   }
 

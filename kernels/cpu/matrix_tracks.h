@@ -5,26 +5,6 @@
 
 namespace {
 
-// a b + c. The filter is compiled without contraction, so that the compiler's choices cannot make
-// one lane differ from many.
-#ifdef __FMA__
-BE_INLINE double multiply_add(double a, double b, double c) { return __builtin_fma(a, b, c); }
-#endif
-template <class Lane>
-BE_INLINE Lane multiply_add(Lane a, Lane b, Lane c) {
-#if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
-  return _mm512_fmadd_pd(a, b, c);
-#elif BE_VECTOR_BYTES == 32 && defined(__FMA__)
-  return _mm256_fmadd_pd(a, b, c);
-#elif defined(__FMA__)
-  for (int lane = 0; lane < Traits<Lane>::lanes; ++lane)
-    c[lane] = multiply_add(a[lane], b[lane], c[lane]);
-  return c;
-#else
-  return a * b + c;
-#endif
-}
-
 template <class Lane>
 struct TransferOfEitherPrecision {
   using Single = LaneTransfer<Lane, float, 1>;
@@ -121,7 +101,7 @@ struct MatrixTracks : LaneTracks<Lane, 1, N, TransferOfEitherPrecision<Lane>> {
           for (int k = 0; k < left.columns; ++k) {
             const V row = load_first<V>(&right.at(k, j), right.columns - j);
             BE_UNROLL for (int r = 0; r < height; ++r) sum[r] =
-                multiply_add(left.at(rows[r], k) - V{}, row, sum[r]);
+                multiply_add(left.at(rows[r], k), row, sum[r]);
           }
           BE_UNROLL for (int r = 0; r < height; ++r)
               store_first(out + rows[r] * right.columns + j, sum[r], right.columns - j);

@@ -125,7 +125,7 @@ struct OneTrack : TrackGroup {
     BE_INLINE void add_product(Cell* sum, int k, const Cell* y) const {
       const auto add = [&, entries = *y](auto column) BE_LAMBDA {
         Cell even = *sum, odd{};
-        BE_UNROLL for (int j = 0; j < N; ++j)(j % 2 ? odd : even) += entries[j] * column(j);
+        BE_UNROLL for (int j = 0; j < N; ++j) accumulate(j % 2 ? odd : even, entries[j], column(j));
         *sum = even + odd;
       };
       if (!is_direct) return add([&](int j) BE_LAMBDA { return packed[k * pitch + j]; });
@@ -187,7 +187,7 @@ struct OneTrack : TrackGroup {
 
     BE_INLINE void add(Span steps, int k, const Cell* w, const Cell* y) const {
       const Cell left = *w, right = *y;
-      BE_UNROLL for (int i = 0; i < N; ++i) rows[i] += left[i] * right;
+      BE_UNROLL for (int i = 0; i < N; ++i) accumulate(rows[i], left[i], right);
       if (array.varies) write(rows, TrackArray(array), steps.first + k, false);
     }
 

@@ -30,13 +30,13 @@ struct Order {
     if (count < lanes) {
       const Real* x = reinterpret_cast<const Real*>(page);
       Real sum = 0;
-      for (int i = 0; i < count; ++i) sum += x[i] * x[i];
+      for (int i = 0; i < count; ++i) accumulate(sum, x[i], x[i]);
       return sum;
     }
     V sum{};
     for (int i = 0; i + lanes <= count; i += lanes) {
       const V x = load_unaligned<V>(page + i * sizeof(Real));
-      sum += x * x;
+      accumulate(sum, x, x);
     }
     return sum_of_lanes(sum);
   }
@@ -47,7 +47,7 @@ struct Order {
     V sum{};
     for (int i = 0; i + Block::depth <= count; i += Block::depth) {
       const auto row = [&](int lane) BE_LAMBDA { return first + lane * stride + i * sizeof(Real); };
-      for (const V x : Block::gather(row).column) sum += x * x;
+      for (const V x : Block::gather(row).column) accumulate(sum, x, x);
     }
     return sum;
   }

@@ -110,7 +110,8 @@ bool work_in_a_space(const Job& job) {
     if (job.n == 3) return work_fixed<3, OperationIn>(job);
   if constexpr (fixed >= 4)
     if (job.n == 4) return work_fixed<4, OperationIn>(job);
-  if (!prefers_lanes(job.n)) return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
+  if (!prefers_lanes(job.n - OperationIn<Lanes>::longer_in_lanes))
+    return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
   return work<Lanes, LanePages, OperationIn>(job);
 }
 

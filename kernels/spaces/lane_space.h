@@ -44,7 +44,8 @@ struct LaneSpace : SingleThread<LaneType> {
                           MaskOf<Lane> active) const {
     for (int i = 0, at = 0; i < order(); ++i)
       for (int j = 0; j < order(); ++j, ++at)
-        x[at] = select(active, product[at] + (real(line[i]) + real(line[j])) * x[at], x[at]);
+        x[at] =
+            select(active, multiply_add(real(line[i]) + real(line[j]), x[at], product[at]), x[at]);
   }
 
   // Of the entries in the first `lines` rows and columns.
@@ -114,7 +115,7 @@ struct LaneSpace : SingleThread<LaneType> {
       }
       if (k < columns) accumulate(even, conjugate(u[k]), row[k]);
       const Cell loss = reflection.apply(l[i * order() + j], even + odd);
-      for (k = 0; k < columns; ++k) row[k] = row[k] - loss * u[k];
+      for (k = 0; k < columns; ++k) row[k] = multiply_subtract(loss, u[k], row[k]);
     }
   }
 

@@ -151,9 +151,36 @@ template <class Lane>
 BE_INLINE Lane plus_real(Lane x, Lane y) {
   return x + y;
 }
-template <class Lane, class Factor>
-BE_INLINE void accumulate(Lane& sum, Factor a, Lane b) {
-  sum += a * b;
+// c + ab and c - ab, rounded once where the processor can. The CPU kernel fuses nothing else: a
+// compiler that may choose does so anew in each copy that it makes of a line, and a page's bits
+// would then depend on which copy its neighbours led it to.
+#if !defined(__CUDACC__) && (defined(__FMA__) || defined(__aarch64__))
+BE_INLINE float fused_add(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
+BE_INLINE double fused_add(double a, double b, double c) { return __builtin_fma(a, b, c); }
+template <class Lane>
+BE_INLINE Lane fused_add(Lane a, Lane b, Lane c) {
+  for (unsigned i = 0; i < sizeof c / sizeof c[0]; ++i) c[i] = fused_add(a[i], b[i], c[i]);
+  return c;
+}
+#else
+template <class Lane>
+BE_INLINE Lane fused_add(Lane a, Lane b, Lane c) {
+  return c + a * b;
+}
+#endif
+template <class Lane>
+BE_INLINE Lane fused_subtract(Lane a, Lane b, Lane c) {
+  return fused_add(-a, b, c);
+}
+
+// The same for any numbers, of which `a` may also be a scalar.
+template <class Factor, class Lane>
+BE_INLINE Lane multiply_add(Factor a, Lane b, Lane c) {
+  return fused_add(a - Lane{}, b, c);
+}
+template <class Factor, class Lane>
+BE_INLINE Lane multiply_subtract(Factor a, Lane b, Lane c) {
+  return fused_subtract(a - Lane{}, b, c);
 }
 
 template <class Lane>
@@ -184,14 +211,25 @@ BE_INLINE Complex<Lane> operator*(Factor a, Complex<Lane> b) {
 }
 template <class Factor, class Lane>
 BE_INLINE Complex<Lane> operator*(Complex<Factor> a, Complex<Lane> b) {
-  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+  return {multiply_subtract(a.im, b.im, a.re * b.re), multiply_add(a.im, b.re, a.re * b.im)};
 }
-template <class Lane, class Factor>
-BE_INLINE void accumulate(Complex<Lane>& sum, Complex<Factor> a, Complex<Lane> b) {
-  sum.re += a.re * b.re;
-  sum.im += a.re * b.im;
-  sum.re -= a.im * b.im;
-  sum.im += a.im * b.re;
+template <class Factor, class Lane>
+BE_INLINE Complex<Lane> multiply_add(Factor a, Complex<Lane> b, Complex<Lane> c) {
+  return {multiply_add(a, b.re, c.re), multiply_add(a, b.im, c.im)};
+}
+template <class Factor, class Lane>
+BE_INLINE Complex<Lane> multiply_add(Complex<Factor> a, Complex<Lane> b, Complex<Lane> c) {
+  return {multiply_subtract(a.im, b.im, multiply_add(a.re, b.re, c.re)),
+          multiply_add(a.im, b.re, multiply_add(a.re, b.im, c.im))};
+}
+template <class Factor, class Lane>
+BE_INLINE Complex<Lane> multiply_subtract(Complex<Factor> a, Complex<Lane> b, Complex<Lane> c) {
+  return {multiply_add(a.im, b.im, multiply_subtract(a.re, b.re, c.re)),
+          multiply_subtract(a.im, b.re, multiply_subtract(a.re, b.im, c.im))};
+}
+template <class Factor, class Number>
+BE_INLINE void accumulate(Number& sum, Factor a, Number b) {
+  sum = multiply_add(a, b, sum);
 }
 template <class Mask, class Lane>
 BE_INLINE Complex<Lane> select(Mask mask, Complex<Lane> yes, Complex<Lane> no) {
@@ -201,7 +239,7 @@ BE_INLINE Complex<Lane> select(Mask mask, Complex<Lane> yes, Complex<Lane> no) {
 template <class Lane>
 BE_INLINE Lane magnitude(Complex<Lane> z) {
   Lane x = magnitude(z.re), y = magnitude(z.im);
-  return larger(x, y) + RealOf<Lane>(0.41421357) * smaller(x, y);
+  return multiply_add(RealOf<Lane>(0.41421357), smaller(x, y), larger(x, y));
 }
 template <class Lane>
 BE_INLINE Lane binade(Complex<Lane> z) {

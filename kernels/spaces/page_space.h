@@ -93,7 +93,8 @@ struct PageSpace : SingleThread<RealType> {
   BE_BULKY void add_sides(Cell* x, const Cell* product, const Cell* line, bool) const {
     for (int i = 0, at = 0; i < n; ++i) {
       const Real own = real(get(line, i));
-      for (int j = 0; j < row; ++j, ++at) x[at] = product[at] + (own + real(line[j])) * x[at];
+      for (int j = 0; j < row; ++j, ++at)
+        x[at] = multiply_add(own + real(line[j]), x[at], product[at]);
     }
   }
 
@@ -203,7 +204,7 @@ struct PageSpace : SingleThread<RealType> {
     for (int k = 0; k < length; ++k) {
       const Cell entry = u[k];
       BE_UNROLL for (int i = 0; i < rows; ++i) m[i * length + k] =
-          m[i * length + k] - losses[i] * entry;
+          multiply_subtract(losses[i], entry, m[i * length + k]);
     }
   }
 

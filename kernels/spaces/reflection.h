@@ -48,8 +48,8 @@ struct Reflection {
   // Changes l', and returns the multiple of u that m' loses.
   template <class Number>
   BE_INLINE Number apply(Number& l, Number w) const {
-    const Number loss = l + gain * w;
-    l = c * l + w;
+    const Number loss = multiply_add(gain, w, l);
+    l = multiply_add(c, l, w);
     return loss;
   }
 };

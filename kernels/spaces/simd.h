@@ -10,6 +10,8 @@
 #endif
 #include <immintrin.h>
 #pragma GCC diagnostic pop
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #include <utility>
@@ -85,6 +87,30 @@ BE_ROOT(_mm512_sqrt)
 BE_EXTREME(larger, _mm256_max)
 BE_EXTREME(smaller, _mm256_min)
 BE_ROOT(_mm256_sqrt)
+#endif
+
+#define BE_FUSED(name, Real, bytes, expression)                                    \
+  template <>                                                                      \
+  BE_INLINE Vector<Real, bytes> name(Vector<Real, bytes> a, Vector<Real, bytes> b, \
+                                     Vector<Real, bytes> c) {                      \
+    return expression;                                                             \
+  }
+#define BE_FUSED_X86(bytes, prefix)                                   \
+  BE_FUSED(fused_add, float, bytes, prefix##_fmadd_ps(a, b, c))       \
+  BE_FUSED(fused_add, double, bytes, prefix##_fmadd_pd(a, b, c))      \
+  BE_FUSED(fused_subtract, float, bytes, prefix##_fnmadd_ps(a, b, c)) \
+  BE_FUSED(fused_subtract, double, bytes, prefix##_fnmadd_pd(a, b, c))
+#ifdef __FMA__
+BE_FUSED_X86(16, _mm)
+BE_FUSED_X86(32, _mm256)
+#endif
+#ifdef __AVX512F__
+BE_FUSED_X86(64, _mm512)
+#elif defined(__aarch64__)
+BE_FUSED(fused_add, float, 16, vfmaq_f32(c, a, b))
+BE_FUSED(fused_add, double, 16, vfmaq_f64(c, a, b))
+BE_FUSED(fused_subtract, float, 16, vfmsq_f32(c, a, b))
+BE_FUSED(fused_subtract, double, 16, vfmsq_f64(c, a, b))
 #endif
 
 template <class V>

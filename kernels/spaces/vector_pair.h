@@ -69,6 +69,10 @@ BE_INLINE VectorPair<V> select(VectorPair<Mask> mask, VectorPair<V> yes, VectorP
   return {select(mask.low, yes.low, no.low), select(mask.high, yes.high, no.high)};
 }
 template <class V>
+BE_INLINE VectorPair<V> fused_add(VectorPair<V> a, VectorPair<V> b, VectorPair<V> c) {
+  return {fused_add(a.low, b.low, c.low), fused_add(a.high, b.high, c.high)};
+}
+template <class V>
 BE_INLINE VectorPair<V> larger(VectorPair<V> a, VectorPair<V> b) {
   return {larger(a.low, b.low), larger(a.high, b.high)};
 }
