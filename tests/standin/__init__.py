@@ -78,7 +78,7 @@ def library():
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            flags = ["-std=c++17", "-O1", "-fwrapv", "-ffp-contract=off", "-Wall", "-shared"]
+            flags = ["-std=c++17", "-O2", "-fwrapv", "-ffp-contract=off", "-Wall", "-shared"]
             flags += ["-fPIC", "-Wl,-soname,libcuda.so.1", "-isystem", jax.ffi.include_dir()]
             units = [x for x in sources if x.suffix == ".cpp"]
             subprocess.run(["c++", *flags, *units, "-o", f"{folder}/built", "-ldl"], check=True)

@@ -26,7 +26,7 @@ class Decoder {
   Instruction decode(const Statement& s) {
     const bool negated = !s.guard.empty() && s.guard[0] == '!';
     const int guard = slot(s.guard.empty() ? "1" : s.guard.substr(negated));
-    Instruction found{guard, negated, s.name == "ld" || s.name == "st", {}, {}};
+    Instruction found{guard, negated, s.name == "ld" || s.name == "st", s.name == "fma", {}, {}};
     for (const char* unknown : {"ftz", "sat", "rz", "rm", "rp", "approx", "cc", "NaN"})
       if (s.has(unknown)) refuse(s);
     if (s.name == "shfl" || s.name == "vote") exchange(s, found);
@@ -139,7 +139,7 @@ class Decoder {
         const std::size_t bytes = sizeof(T) * values.size();
         Bits at = t.registers[base] + offset;
         if (shared) at = std::uint32_t(at) + Bits(t.block.shared_base());
-        if (at % bytes) throw Fault("a misaligned access");
+        if (at & (bytes - 1)) throw Fault("a misaligned access");
         if (shared || t.block.is_shared(at))
           t.block.touch_shared(t, at - Bits(t.block.shared_base()), bytes, writes);
         else t.block.touch(t, at, bytes, writes);
@@ -239,11 +239,7 @@ class Decoder {
   template <class T>
   Run compute_real(const Statement& s) {
     const std::string& name = s.name;
-    if (name == "fma")
-      return [run = apply<T, T, T>(s, [](T a, T b, T c) { return std::fma(a, b, c); })](Thread& t) {
-        run(t);
-        ++t.block.counts.multiplications;
-      };
+    if (name == "fma") return apply<T, T, T>(s, [](T a, T b, T c) { return std::fma(a, b, c); });
     if (name == "mul") return apply<T, T>(s, [](T a, T b) { return a * b; });
     if (name == "div") return apply<T, T>(s, [](T a, T b) { return a / b; });
     if (name == "min") return apply<T, T>(s, [](T a, T b) { return std::fmin(a, b); });

@@ -60,14 +60,15 @@ struct Thread {
   }
   template <class T>
   void set(int index, T value) {
-    registers[index] = 0;
-    std::memcpy(&registers[index], &value, sizeof value);
+    Bits bits = 0;
+    std::memcpy(&bits, &value, sizeof value);
+    registers[index] = bits;
   }
 };
 
 struct Instruction {
   int guard;
-  bool negated, accesses_memory;
+  bool negated, accesses_memory, multiplies;
   std::function<void(Thread&)> run;
   std::function<void(Thread&, const Thread* warp)> exchange;  // once the whole warp has offered
 };
@@ -145,15 +146,15 @@ class Block {
     Bits low, high;
   };
   struct Touch {
-    int thread = -1, epoch = 0, warp_epoch = 0;
+    int thread = 0, epoch = -1, warp_epoch = 0;
   };
   struct Word {
     Touch writer, first, last;  // the last two are readers
   };
 
   static bool clashes(Touch then, Touch now) {
-    if (then.thread < 0 || then.thread == now.thread || then.epoch != now.epoch) return false;
-    return then.thread / warp_size != now.thread / warp_size || then.warp_epoch == now.warp_epoch;
+    if (then.epoch != now.epoch || then.thread == now.thread) return false;
+    return (then.thread ^ now.thread) >= warp_size || then.warp_epoch == now.warp_epoch;
   }
 
   void record(Thread& thread, bool is_shared, Bits address, Bits bytes) {
@@ -173,8 +174,10 @@ class Block {
     while (thread.state == Thread::running) {
       const Instruction& instruction = program.at(thread.next++);
       if (launch_.counts_requests && instruction.accesses_memory) ++thread.turns[thread.next - 1];
-      if (bool(thread.registers[instruction.guard]) != instruction.negated) instruction.run(thread);
       ++counts.instructions;
+      if (bool(thread.registers[instruction.guard]) == instruction.negated) continue;
+      counts.multiplications += instruction.multiplies;
+      instruction.run(thread);
     }
   }
 
