@@ -14,6 +14,7 @@ import tempfile
 from collections import Counter
 from importlib import metadata
 from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
 import cuda_traffic
@@ -40,20 +41,37 @@ class Resources(NamedTuple):
         return block * min(by_registers, by_shared, THREADS // block, BLOCKS)
 
 
-def resources(variant: Variant, architecture: int = 80) -> Resources:
-    cubin, log = compile_variant(variant, f"sm_{architecture}", "--ptxas-options=-v")
+def _from_log(cubin: bytes, log: str) -> Resources:
     patterns = r"Used (\d+) reg", r"(\d+) bytes stack", r"(\d+) bytes smem"
     figures = (max(map(int, re.findall(pattern, log)), default=0) for pattern in patterns)
     return Resources(cubin, *figures, log)
 
 
+def _run_tool(package: str, name: str, *arguments: object) -> str:
+    tool = next(file.locate() for file in metadata.files(package) or [] if file.name == name)
+    done = subprocess.run([tool, *arguments], capture_output=True, text=True, check=True)
+    return done.stdout + done.stderr
+
+
+def resources(variant: Variant, architecture: int = 80) -> Resources:
+    return _from_log(*compile_variant(variant, f"sm_{architecture}", "--ptxas-options=-v"))
+
+
+def resources_of_ptx(ptx: bytes, architecture: int) -> Resources:
+    """The same by NVRTC's second stage alone, which is a third of the work."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, cubin = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
+        source.write_bytes(ptx.rstrip(b"\0"))
+        arguments = "-v", f"-arch=sm_{architecture}", source, "-o", cubin
+        log = _run_tool("nvidia-cuda-nvcc", "ptxas", *arguments)
+        return _from_log(cubin.read_bytes(), log)
+
+
 def instruction_mix(cubin: bytes) -> str:
-    files = metadata.files("nvidia-cuda-nvdisasm") or []
-    tool = next(file.locate() for file in files if file.name == "nvdisasm")
     with tempfile.NamedTemporaryFile() as file:
         file.write(cubin)
         file.flush()
-        text = subprocess.run([tool, file.name], capture_output=True, text=True, check=True).stdout
+        text = _run_tool("nvidia-cuda-nvdisasm", "nvdisasm", file.name)
     counts = Counter(re.findall(r"\*/\s+(?:@!?\w+ )?([A-Z]\w+)", text))
     shares = (f"{name} {count / counts.total():.0%}" for name, count in counts.most_common(6))
     return f"{counts.total()} instructions: {', '.join(shares)}"

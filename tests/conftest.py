@@ -13,7 +13,15 @@ import jax
 import numpy as np
 import pytest
 import torch
-from cuda_fixtures import cuda_array, cuda_run, cuda_tensor, driver, launches, no_fallback  # noqa: F401
+from cuda_fixtures import (  # noqa: F401
+    cuda_array,
+    cuda_run,
+    cuda_tensor,
+    driver,
+    launches,
+    no_compiler_warnings,
+    no_fallback,
+)
 from helpers_jax import strict_jax
 
 gc.set_threshold(50_000)  # full passes over the frameworks' heaps took a twentieth of the time

@@ -10,9 +10,26 @@ import torch
 
 from batched_expm._backends.numpy import NUMPY
 from batched_expm._engines import portable
+from batched_expm._engines.cuda import compiler
 
 STANDINS = [pytest.param(x, marks=pytest.mark.standin) for x in ("standin", "standin-backwards")]
 GPU = pytest.param("gpu", marks=pytest.mark.gpu)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_compiler_warnings():
+    """Fails a test for which NVRTC warns. What it compiled then stays out of the cache."""
+    compile_variant = compiler.compile_variant
+
+    def strictly(*arguments):
+        found = compile_variant(*arguments)
+        if "warning" in found.log:
+            pytest.fail(found.log)
+        return found
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiler, "compile_variant", strictly)
+        yield
 
 
 @pytest.fixture

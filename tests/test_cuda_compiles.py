@@ -1,7 +1,7 @@
 """The CUDA kernel as NVRTC and ptxas see it, which needs no device."""
 
 import pytest
-from cuda_counts import resources
+from cuda_counts import resources, resources_of_ptx
 from helpers import DTYPES, KERNEL_TASKS, layout_orders
 
 from batched_expm._engines.cuda import compiler
@@ -12,33 +12,42 @@ from batched_expm._operations.base import Task
 
 pytestmark = pytest.mark.nvrtc
 EXPM = KERNEL_TASKS["expm"]
+ARCHITECTURES = 80, 90
+UNKNOWN_DEVICE = 81  # the stand-in's, which gets PTX
 
 
-def check_resources(name, dtype, n, architecture):
-    found = resources(variant_for(KERNEL_TASKS[name], dtype, n), architecture)
+def check_resources(found, name):
     assert ENTRY.encode() in found.cubin
     assert "warning" not in found.log
+    assert found.registers > 0
     assert found.shared_bytes <= 48 * 2**10
     assert found.local_bytes < (1 if name.startswith("expm") and "reverse" not in name else 1024)
 
 
-@pytest.mark.parametrize("name", KERNEL_TASKS)
-@pytest.mark.slow
-def test_the_largest_fits(name):
-    largest = layout_orders(KERNEL_TASKS[name], "complex128")[-1][1]
-    check_resources(name, "complex128", largest, 80)
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_one_ptx_serves_each_architecture(architecture):
+    """So the next test may compile each layout once, and share it with the stand-in's tests."""
+    variant = variant_for(EXPM, "complex128", 32)
+    ptx = compiler.image_for(variant, UNKNOWN_DEVICE)
+    own = compiler.compile_variant(variant, f"compute_{architecture}").image
+    assert own == ptx.replace(b"sm_80", b"sm_%d" % architecture)
+    direct, in_stages = resources(variant, architecture), resources_of_ptx(ptx, architecture)
+    check_resources(direct, "expm")
+    assert in_stages.local_bytes == direct.local_bytes
+    assert in_stages.shared_bytes == direct.shared_bytes > 0
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("architecture", [80, 90])
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", KERNEL_TASKS)
-def test_every_layout_fits(name, dtype, architecture):
+def test_every_layout_fits(name, dtype):
     layouts = layout_orders(KERNEL_TASKS[name], dtype)
     if name == "diffusion_reverse":  # which is slow to compile, and whose local memory grows with n
-        layouts = layouts[-1:] if architecture == 80 else layouts[:1]
+        layouts = layouts[0], layouts[-1]
     for _, largest in layouts:
-        check_resources(name, dtype, largest, architecture)
+        ptx = compiler.image_for(variant_for(KERNEL_TASKS[name], dtype, largest), UNKNOWN_DEVICE)
+        for architecture in ARCHITECTURES:
+            check_resources(resources_of_ptx(ptx, architecture), name)
 
 
 @pytest.mark.slow
