@@ -183,6 +183,22 @@ def test_exact_sensors(engine):
     assert np.isnan(found.log_likelihood).tolist() == [False, True, True]
 
 
+@pytest.mark.parametrize("n", [2, 3, 6])
+def test_an_exact_sensor_of_what_is_known_already(engine, n):
+    """After one reading of a conserved sum, only rounding is left of its variance."""
+    rng = np.random.default_rng(n)
+    c, g = rng.standard_normal((200, 1, 1, n)), rng.standard_normal((200, 1, n, n))
+    g -= c.mT @ (c @ g) / (c @ c.mT)
+    for qd in g @ g.mT, np.zeros((n, n)):
+        exact, sharp = (
+            be.kalman_filter(np.eye(n), qd, c, [[r]], np.ones(3), 0, np.eye(n), engine=engine)[0]
+            for r in (0, 1e-9)
+        )
+        assert (np.isnan(exact) == [False, True, True]).all()
+        # The mean of k readings has the variance R / k.
+        assert abs(sharp[:, 1:] + np.log(2e-9 * np.pi * np.array([2, 1.5])) / 2).max() < 1e-3
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_bad_value_makes_only_its_own_future_nan(engine, bad):
     arguments = filtering_problem(3, 2, (9, 6))

@@ -56,7 +56,8 @@ class Kalman(TimeLoop):
         xp, product, sizes = ops.xp, ops.matmul, self.sizes(operands)
         n, p, largest = sizes["n"], sizes["p"], float(xp.finfo(operands[0].dtype).max)
         ad, qd, c, r, y, x0, p0, drive = widened(ops, operands)
-        # A pivot must stand clear of what rounding alone can make of a singular S.
+        # A pivot must stand clear of what rounding alone can make of a singular S. That goes with
+        # the terms of C P C^T, which cancel where a sensor reads a conserved total.
         doubt = 4 * (n + p) * ops.precision(ad).roundoff
 
         def step(state: Arrays, *rows: Array) -> tuple[Arrays, Arrays]:
@@ -68,6 +69,8 @@ class Kalman(TimeLoop):
 
             innovation, cross = y - product(c, x), product(c, covariance)
             s = product(cross, c.mT) + r
+            uncancelled = xp.sum(c * (c * ops.diagonal(covariance)), axis=-1)[..., None, :]
+            least = doubt * xp.maximum(uncancelled, xp.abs(ops.diagonal(s)))
             solved, pivots = solve(ops, s, ops.block([cross, innovation]))
             gain, distance = solved[..., :n].mT, ops.total(innovation * solved[..., n:])
             x, kept = x + product(gain, innovation), ops.eye(covariance) - product(gain, c)
@@ -77,7 +80,7 @@ class Kalman(TimeLoop):
             logs = ops.total(xp.log(pivots) + log(2 * pi) * measured.mT)
 
             size = xp.abs(distance) / 2 + ops.total(xp.abs(x) + xp.abs(ops.diagonal(covariance)).mT)
-            definite = xp.all(pivots > doubt * xp.abs(ops.diagonal(s)), axis=-1, keepdims=True)
+            definite = xp.all(pivots > least, axis=-1, keepdims=True)
             invalid = ~(definite & (size <= largest))
             found = [ops.set_nan(invalid, z) for z in (0 - (distance + logs) / 2, x, covariance)]
             return tuple(found[1:]), tuple(flatten(ops, z) for z in found)

@@ -162,6 +162,15 @@ struct Filter {
     });
   }
 
+  // What S_jj would be, without R, if the states were independent and so nothing could cancel.
+  BE_INLINE Cell uncancelled(int j) {
+    const int n = space.order();
+    Cell sum{};
+    for (int k = 0; k < n; ++k)
+      accumulate(sum, c_measured[j * n + k], c_measured[j * n + k] * covariance[k * n + k]);
+    return sum;
+  }
+
   // A pivot that rounding alone could have made positive has NaN for its inverse.
   BE_INLINE void factorise() {
     const int p = space.sensors();
@@ -176,7 +185,8 @@ struct Filter {
       space.each_entry(1, p - j, [&](int, int below) BE_LAMBDA {
         const Cell entry = reduced(j + below, j);
         if (below == 0) {
-          const Cell least = larger(doubt * factor[j * p + j], splat<Cell>(0x1p-1020));
+          const Cell size = larger(uncancelled(j), factor[j * p + j]);
+          const Cell least = larger(doubt * size, splat<Cell>(0x1p-1020));
           inverse_pivot[j] = 1.0 / select((entry > least) & (entry < 0x1p1022), entry, nan());
         }
         factor[(j + below) * p + j] = entry;
