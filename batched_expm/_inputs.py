@@ -65,7 +65,7 @@ def _as_numpy(name: str, data: Any) -> Array:
 def _refuse_units(name: str, data: Any) -> None:
     """Pint, Astropy and unyt would hand over the bare number, in whichever unit it has."""
     kind = type(data)
-    if kind in (np.ndarray, list, tuple, int, float):  # PyTorch 2.6 cannot compile their `hasattr`
+    if kind in (np.ndarray, list, tuple, bool, *_NUMBERS):  # PyTorch cannot compile the tests below
         return
     if kind.__module__.startswith("pandas"):  # its only units are of time, and get their own error
         return

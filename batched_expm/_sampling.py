@@ -317,6 +317,11 @@ def cont2discrete(
         raise ValueError("method='impulse' needs a strictly proper system, but D is not zero")
     (n, r), p = inputs.operands[2].shape[-2:], inputs.operands[3].shape[-2]
     shapes = [(n, n), (n, r), (p, n), (p, r)]
-    results = backend.map_pages(partial(_sample, method, alpha), inputs.operands, shapes)
+    if method == "zoh":
+        pages = tuple([backend.promoted(x, inputs.operands) for x in inputs.operands])
+    else:
+        pages = backend.beyond_autocast(inputs.operands)
+    results = backend.map_pages(partial(_sample, method, alpha), pages, shapes)
+    results = tuple([backend.promoted(x, inputs.operands, is_result=True) for x in results])
     ad, bd, cd, dd = [inputs.finish(x) for x in results]
     return ad, bd, cd, dd, dt

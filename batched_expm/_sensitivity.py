@@ -57,7 +57,9 @@ def _exact_norm(backend: Backend, a: Array) -> Array:
     e, columns = backend.evaluate(FRECHET.default_task, (a[..., None, :, :], None, basis))
     size = norm_frobenius(backend, e[..., 0, :, :])
     invalid, (matrix,) = screen(backend, xp.reshape(columns, (*a.shape[:-2], n * n, n * n)) / size)
-    norm = xp.linalg.svdvals(matrix)[..., None, :1]
+    # The gradient of a singular value takes products.
+    values = backend.at_full_precision(lambda x, _: xp.linalg.svdvals(x), matrix, matrix)
+    norm = values[..., None, :1]
     return norm if invalid is None else backend.set_nan(invalid, norm)
 
 

@@ -171,6 +171,21 @@ def test_autocast_lowers_nothing(function):
     assert_close(found[1], slopes)
 
 
+def test_autocast_leaves_the_gradient_of_the_condition_number_alone():
+    a = singles(True)[:1]
+    with torch.autocast("cpu", torch.bfloat16):
+        found = gradients(be.expm_cond, a)
+    assert_close(found, gradients(be.expm_cond, a))
+
+
+@pytest.mark.parametrize("t", [-0.5j, True, 2, [0.5, 1]])
+def test_any_python_time_compiles_to_one_graph(t):
+    torch.compiler.reset()
+    a = tensors()[0]
+    compiled = torch.compile(lambda a: be.expm(a, t), fullgraph=True, backend="aot_eager")
+    assert_close(compiled(a), be.expm(a, t))
+
+
 def test_half_precision_leaves():
     leaves = [x.bfloat16().requires_grad_() for x in tensors()]
     found = gradients(lambda *x: be.discretize(*x).Bd.sum(), leaves)

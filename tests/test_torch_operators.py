@@ -137,7 +137,7 @@ class Study(torch.nn.Module):
         return be.simulate(a, x0, dt)
 
 
-@pytest.mark.parametrize(
+each_recorder = pytest.mark.parametrize(
     "record",
     [
         torch.jit.trace,
@@ -146,6 +146,9 @@ class Study(torch.nn.Module):
     ],
     ids=["trace", "export", "strict"],
 )
+
+
+@each_recorder
 def test_a_recorded_simulation_promotes_once_and_rounds_only_its_result(record):
     given = torch.tensor([[0, 1], [-1, -0.1]]), torch.ones(2), torch.full((1000,), 0.01)
     graph, half = record(Study(), given), torch.bfloat16
@@ -155,6 +158,29 @@ def test_a_recorded_simulation_promotes_once_and_rounds_only_its_result(record):
             (y := f(*others), torch.autograd.grad(y.sum(), others)) for f in (graph, Study())
         )
         assert_close(found, expected, rtol=0, atol=0)
+
+
+@each_recorder
+@pytest.mark.parametrize("method", ["zoh", "foh", "impulse", "bilinear"])
+def test_a_recorded_cont2discrete_keeps_its_digits_under_autocast(record, method):
+    class Model(torch.nn.Module):
+        def forward(self, a, b, c, d):
+            return be.cont2discrete((a, b, c, d), 0.125, method)[:4]
+
+    system = [[0, 1.1], [-2.3, -0.7]], [[0.3], [0.9]], [[0.7, -0.1]], [[0.0]]
+    given = tuple(map(torch.tensor, system))
+    graph = record(Model(), given)
+    with torch.autocast("cpu"):
+        assert_close(graph(*given), Model()(*given), rtol=0, atol=3e-7)
+    wider = *given[:3], given[3].double()
+    assert_close(graph(*wider), Model()(*wider), rtol=0, atol=1e-14)
+
+
+def test_a_traced_conversion_narrows_no_later_operand():
+    a = torch.tensor([[0, 1.1], [1.1, -0.7]])
+    traced = torch.jit.trace(lambda a: be.expm(a, -0.5j), a)
+    for other in a, a.double(), 1j * a.double():
+        assert_close(traced(other), be.expm(other, -0.5j), rtol=0, atol=0)
 
 
 def test_a_stored_trace_keeps_its_dtype_under_autocast(tmp_path):

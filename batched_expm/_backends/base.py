@@ -91,6 +91,10 @@ class Backend(Arithmetic):
         """
         return x
 
+    def beyond_autocast(self, operands: Arrays) -> Arrays:
+        """The operands in a dtype whose products stay accurate, however a graph is later run."""
+        return operands
+
     def takes_scalars(self) -> bool:
         """Whether `evaluate` takes a `Scalar` for a time."""
         return False

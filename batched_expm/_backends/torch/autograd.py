@@ -185,6 +185,21 @@ class AutogradBackend(TorchBackend):
             return x
         return torch.ops.batched_expm.promote(x, [y for y in operands if y is not None], is_result)
 
+    def beyond_autocast(self, operands: Arrays) -> Arrays:
+        if not (is_recorded() and self.has_float64()):
+            return operands
+        double = operands[0].new_empty(0, dtype=torch.float64)
+        return tuple([self.promoted(x, (*operands, double)) for x in operands])
+
+    def convert(self, x: Any, dtype: str) -> Array:
+        if torch.compiler.is_compiling() or not (isinstance(x, torch.Tensor) and is_jit_tracing()):
+            return super().convert(x, dtype)
+        target = getattr(torch, dtype)
+        if x.dtype == target or torch.promote_types(x.dtype, target) != target:
+            return super().convert(x, dtype)
+        # A recorded cast would narrow the wider tensors that the trace may later be given.
+        return self.promoted(x, (x, x.new_empty(0, dtype=target)))
+
     def evaluate(self, task: Task, operands: Arrays) -> Arrays:
         if torch.compiler.is_dynamo_compiling():
             from .dynamo import in_graph
