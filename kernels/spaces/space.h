@@ -17,11 +17,12 @@
 //   qr_undo(l, m, reflections, columns)  [l, m] = l W, for any square l
 //   back_substitute(x, upper)            x = U^-1 x, where `upper` is the upper triangular U with
 //                                        the reciprocals of its real diagonal in their place
-//   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries that are held
-//   here diagonal_index(i)                    the row in which such an entry lies get(line, i),
-//   set(line, i, value)    a `Line` has a number for each i that is visited fill(line, value) sets
-//   them all row_norms(line, x)                   the 2-norms of the rows, whose squares may be out
-//   of range add_sides(x, product, line, active)  x_ij = product_ij + (line_i + line_j) x_ij
+//   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries held here
+//   diagonal_index(i)                    the row in which such an entry lies
+//   get(line, i), set(line, i, value)    a `Line` has a number for each i that is visited
+//   fill(line, value)                    sets them all
+//   row_norms(line, x)                   the 2-norms of the rows, whose squares may overflow
+//   add_sides(x, product, line, active)  x_ij = product_ij + (line_i + line_j) x_ij
 //   sides(x)                             the ranges of the entries above and below the diagonal
 //   may_have_structure(x)                false if it is not worth asking for those
 //   clear_sides(x, upper, lower)         zeros above or below the diagonal of the pages masked
