@@ -127,7 +127,7 @@ def vague_problem():
 
 def in_high_precision(arguments, stretch=0):
     """The textbook filter's log-likelihood and last P, with Ad[0, 1] changed by `stretch`."""
-    ad, qd, c, r, y, x, p = (mpmath.matrix(np.float64(v).tolist()) for v in arguments)
+    ad, qd, c, r, y, x, p = (mpmath.matrix(np.asarray(v, float).tolist()) for v in arguments)
     ad[0, 1] += stretch
     total = 0
     for value in y:
