@@ -49,7 +49,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """XLA takes seconds to compile the portable engine. The quick tests do so for `expm` alone."""
     for item in items:
-        if "jit-portable" in item.name and item.path.name != "test_exponential.py":
+        is_compiled = "jit-portable" in item.name or "jax_vjp-portable" in item.name
+        if is_compiled and item.path.name != "test_exponential.py":
             item.add_marker("slow")
 
 

@@ -24,6 +24,7 @@ def check_resources(found, name):
     assert found.local_bytes < (1 if name.startswith("expm") and "reverse" not in name else 1024)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_one_ptx_serves_each_architecture(architecture):
     """So the next test may compile each layout once, and share it with the stand-in's tests."""

@@ -287,7 +287,7 @@ def arguments(dtype):
     return SPRING.astype(dtype) / 4, x0, np.array([0.2, 1.1, 0.5]), b, u, g, noise
 
 
-@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("complex128", marks=pytest.mark.slow)])
 def test_derivatives_in_torch(engine, dtype):
     leaves = [torch.tensor(x, requires_grad=True) for x in arguments(dtype)]
 
