@@ -1,5 +1,7 @@
 """Every build of the CPU kernel. This file needs no framework, so that it runs under sanitizers."""
 
+from functools import cache
+
 import matrices
 import numpy as np
 import pytest
@@ -26,13 +28,19 @@ def assert_same_bits(found, expected):
         assert_array_equal(x, y, strict=True)
 
 
+@cache
+def portable_case(task, dtype, n):
+    """Operands and the portable engine's results, which serve every build."""
+    given = operands(101 if n < 6 else 19, n, dtype)
+    return given, TASKS[task](*given, engine="portable")
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("task", TASKS)
 def test_agrees_with_the_portable_engine(task, dtype):
     for n in ORDERS:
-        given = operands(101 if n < 6 else 19, n, dtype)
-        found, expected = (TASKS[task](*given, engine=e) for e in ("kernel", "portable"))
-        assert_close(found, expected, 150)
+        given, expected = portable_case(task, dtype, n)
+        assert_close(TASKS[task](*given, engine="kernel"), expected, 150)
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(70, "float64"), (97, "complex64"), (133, "float32")])
@@ -106,22 +114,28 @@ def test_subnormal_results_are_kept():
     assert found[0, 0] == pytest.approx(np.exp(-100), rel=0.03, abs=0)
 
 
+def run_reverse(name, given, engine):
+    task = Task(OPERATIONS[f"{name}_reverse"], engine=engine, k=1 + 2 * (name == "phi"))
+    return NUMPY.compute(task, tuple(given))
+
+
+@cache
+def portable_reverse_case(name, dtype, n):
+    """With A shared, B wider than A, and a last run that does not fill its vectors."""
+    pages, columns = 270 if n < 5 else 37, n + 2 if n % 2 else 2
+    sizes = {"n": n, "r": columns}
+    given = [
+        matrices.gaussian((pages, *([sizes[x] for x in operand.axes] or [1, 1])), dtype, i) / n
+        for i, operand in enumerate(OPERATIONS[f"{name}_reverse"].operands)
+    ]
+    given[0], given[1] = given[0][0], np.linspace(0.1, 5, pages).astype(dtype)[:, None, None]
+    return given, run_reverse(name, given, "portable")
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", ["expm", "phi", "hold", "noise"])
 def test_reverse_operations_agree_with_their_definitions(name, dtype):
-    """With A shared, B wider than A, and a last run that does not fill its vectors."""
-    operation = OPERATIONS[f"{name}_reverse"]
     for n in ORDERS:
-        pages, columns = 270 if n < 5 else 37, n + 2 if n % 2 else 2
-        sizes = {"n": n, "r": columns}
-        given = [
-            matrices.gaussian((pages, *([sizes[x] for x in operand.axes] or [1, 1])), dtype, i) / n
-            for i, operand in enumerate(operation.operands)
-        ]
-        given[0], given[1] = given[0][0], np.linspace(0.1, 5, pages).astype(dtype)[:, None, None]
-        found, expected = (
-            NUMPY.compute(Task(operation, engine=engine, k=1 + 2 * (name == "phi")), tuple(given))
-            for engine in ("kernel", "portable")
-        )
-        for x, y in zip(found, expected, strict=True):
+        given, expected = portable_reverse_case(name, dtype, n)
+        for x, y in zip(run_reverse(name, given, "kernel"), expected, strict=True):
             assert abs(x - y).max() <= 300 * np.finfo(dtype).eps * abs(y).max()

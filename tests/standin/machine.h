@@ -171,14 +171,23 @@ class Block {
   }
 
   void advance(Thread& thread, const std::vector<Instruction>& program) {
-    while (thread.state == Thread::running) {
-      const Instruction& instruction = program.at(thread.next++);
-      if (launch_.counts_requests && instruction.accesses_memory) ++thread.turns[thread.next - 1];
-      ++counts.instructions;
-      if (bool(thread.registers[instruction.guard]) == instruction.negated) continue;
-      counts.multiplications += instruction.multiplies;
+    // In local variables, which no instruction can change, these stay in registers.
+    const Instruction* const first = program.data();
+    const Bits* const registers = thread.registers.data();
+    const std::size_t length = program.size();
+    const bool counts_requests = launch_.counts_requests;
+    std::int64_t instructions = 0, multiplications = 0;
+    for (; thread.state == Thread::running; ++instructions) {
+      const std::size_t at = thread.next++;
+      if (at >= length) throw Fault("a thread ran past the end of the program");
+      const Instruction& instruction = first[at];
+      if (counts_requests && instruction.accesses_memory) ++thread.turns[at];
+      if (bool(registers[instruction.guard]) == instruction.negated) continue;
+      multiplications += instruction.multiplies;
       instruction.run(thread);
     }
+    counts.instructions += instructions;
+    counts.multiplications += multiplications;
   }
 
   // Lets a warp go on if all of it waits for the same thing. A shuffle orders no memory.
