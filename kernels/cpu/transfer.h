@@ -248,6 +248,14 @@ struct SinglePage : Group<Space> {
         x[i] = load_cell<V, parts>(page + i * sizeof(Cell));
       return;
     }
+    const bool has_dense_rows = columns == 1 || strides.column == sizeof(Real) * parts;
+    if (has_dense_rows && columns > 0 && columns < lanes && !add) {  // such as B with few inputs
+      const int length = this->space.width(window.width);
+      if (length > 1) clear(x, n * length);
+      for (int i = 0; i < n; ++i)
+        x[i * length] = load_cell<V, parts>(page + i * strides.row, columns);
+      return;
+    }
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < window.width; j += lanes, ++x) {
         const char* from = page + i * strides.row + j * strides.column;
@@ -255,7 +263,7 @@ struct SinglePage : Group<Space> {
         const int count = smaller(columns - j, lanes);
         if (count <= 0) {
           *x = Cell{};
-        } else if (columns == 1 || strides.column == sizeof(Real) * parts) {
+        } else if (has_dense_rows) {
           *x = load_cell<V, parts>(from, count);
         } else {
           *x = Cell{};

@@ -278,11 +278,22 @@ struct PageSpace : SingleThread<RealType> {
     }
   }
 
-  BE_BULKY void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
-                         bool add = false) const {
-    if (long(sizeof(Cell)) * n * width(columns) <= packing_bytes)
-      multiply_blocked(out, width(columns), entries(a), b, n, add);
-    else multiply_packed(out, width(columns), entries(a), b, add);
+  BE_OUTLINED void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
+                            bool add = false) const {
+    const int length = width(columns);
+    if (row == 1 && length == 1) multiply_short<1, 1>(out, a, b, add);
+    else if (row == 2 && length == 1) multiply_short<2, 1>(out, a, b, add);
+    else if (row == 2 && length == 2) multiply_short<2, 2>(out, a, b, add);
+    else if (long(sizeof(Cell)) * n * length <= packing_bytes)
+      multiply_blocked(out, length, entries(a), b, n, add);
+    else multiply_packed(out, length, entries(a), b, add);
+  }
+
+  // Short rows make tall tiles, whose offsets would not fit in registers unless they are constants.
+  template <int a_length, int b_length>
+  BE_OUTLINED void multiply_short(Cell* out, const Cell* a, const Cell* b, bool add) const {
+    const Entries left{reinterpret_cast<const Real*>(a), a_length * lanes * parts};
+    multiply_strip<b_length>(out, b_length, left, b, b_length, n, n, add);
   }
 
   BE_OUTLINED void multiply_packed(Cell* out, int width, Entries a, const Cell* b, bool add) const {
