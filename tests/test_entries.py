@@ -25,7 +25,7 @@ def positive_stack(n, precision, seed=0):
     return np.array([a * norm for a in units for norm in (2.0**-9, 1, 40)], precision)
 
 
-@pytest.mark.parametrize("n", [3, 17])
+@pytest.mark.parametrize("n", [3, 21])
 def test_positive_systems(run, precision, n):
     a = positive_stack(n, precision)
     for page, x in zip(a, run(be.expm, a), strict=True):
@@ -75,7 +75,7 @@ def test_even_rates_pay_nothing():
     assert be.plan(a).products == be.plan(flipped).products
 
 
-@pytest.mark.parametrize("n", [2, 4, 19])
+@pytest.mark.parametrize("n", [2, 4, 21])
 def test_triangular_pages_keep_their_phases(run, precision, n):
     diagonal = matrices.rounded(np.linspace(-3, 1, n) + 1j * np.geomspace(1, 5e4, n), precision)
     upper = np.diag(diagonal) + np.eye(n, k=1, dtype=precision)
@@ -88,7 +88,7 @@ def test_triangular_pages_keep_their_phases(run, precision, n):
             assert reference.roundoffs(x, exact) < 20
 
 
-@pytest.mark.parametrize("n", [2, 3, 18])
+@pytest.mark.parametrize("n", [2, 3, 22])
 def test_overflow_stays_in_its_place(run, precision, n):
     d = np.linspace(-2, 2, n, dtype=precision)
     d[0] = 1e4
@@ -147,7 +147,7 @@ def test_cosa_keeps_the_range_of_b():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
 def test_a_page_of_low_degree_ignores_the_powers_of_the_one_before(dtype):
-    for n in 8, 17:
+    for n in 8, 21:
         a = np.zeros((2, n, n), dtype)
         a[0], a[1, 0, 1] = -4000, np.finfo(dtype).max ** 0.16
         assert_array_equal(be.expm(a, engine="kernel")[1], np.eye(n) + a[1])

@@ -161,7 +161,7 @@ def test_a_million_shared_gradients_sum_accurately(vjp, engine, function):
     assert_allclose(found[2], one[2][0], rtol=1e-6)
 
 
-@pytest.mark.parametrize("n", [3, 17])
+@pytest.mark.parametrize("n", [3, 21])
 @pytest.mark.parametrize("name", ["expm", "phi", "hold", "noise"])
 def test_sums_along_any_axis_are_the_same_on_any_number_of_threads(name, n):
     a, m = matrices.gaussian((2, 1, 3, n, n)) / n

@@ -50,7 +50,7 @@ def test_packed_products(task, n, dtype):
     assert_close(TASKS[task](*given, engine="kernel"), TASKS[task](*given, engine="portable"), 100)
 
 
-@pytest.mark.parametrize("n", [1, 3, 17])
+@pytest.mark.parametrize("n", [1, 3, 21])
 def test_more_inputs_than_states(n):
     a, b = matrices.stack(5, n), matrices.gaussian((n, 300))
     assert_close(
@@ -61,7 +61,7 @@ def test_more_inputs_than_states(n):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("task", TASKS)
 def test_a_page_has_the_same_bits_in_any_company(task, dtype):
-    for n in 1, 2, 3, 4, 6, 17:
+    for n in 1, 2, 3, 4, 6, 21:
         a, m, t = operands(131 if n < 9 else 13, n, dtype)
         a[1, 0, 0], a[4], m[7, 0, 0], t[8] = np.nan, a[4] * 1e30, np.inf, np.inf
         m[::2, 0, 0] = 0
@@ -87,7 +87,7 @@ def test_one_system_at_many_steps_has_the_bits_of_copies(task):
         )
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 9, 19])
+@pytest.mark.parametrize("n", [1, 2, 3, 9, 21])
 def test_ragged_ends_and_strides(n):
     a = matrices.stack(70, n, "float32")
     whole = be.expm(a, engine="kernel")

@@ -241,8 +241,6 @@ struct Diffusion : Operation {
   struct Slots {
     enum { A, dt, G, Ad, Gd };
   };
-  // Reflections sum along rows, which is slow in a row of only one or two wide vectors.
-  static constexpr int longer_in_lanes = Traits<Lane>::lanes >= 16 && Space::parts == 1 ? 3 : 0;
 
   Exponential<Space>& core;
   NoiseFactor<Space> gd;

@@ -364,8 +364,6 @@ struct Operation {
   // half of it. It always has for order 1. Each order lengthens the build, so what is seldom used
   // has fewer.
   static constexpr int largest_fixed = 4;
-  // How many orders longer than the others it stays in lanes on the CPU.
-  static constexpr int longer_in_lanes = 0;
   // Whether its results may be sums over pages.
   static constexpr bool folds = false;
   // How many matrices it takes from the arena itself.

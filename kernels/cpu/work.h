@@ -87,9 +87,13 @@ BE_OUTLINED bool work(const Job& job) {
   return true;
 }
 
-// Measured with AVX2. The choice rests on the order alone, so that a page's result never depends
-// on its stack.
-bool prefers_lanes(int n) { return parts == 1 ? n < 16 : n < 12 && n != 8; }
+// Measured with AVX2 and AVX-512. The page space wins soonest where its rows fill whole vectors.
+// The choice rests on the order alone, so that a page's result never depends on its stack.
+bool prefers_lanes(int n) {
+  constexpr int lanes = Traits<V>::lanes;
+  if (parts == 2) return n < (sizeof(V) == 64 ? 14 : 12) && (n != 8 || lanes > 8);
+  return n < (lanes == 16 ? 20 : 16) && n != 16;
+}
 
 // The smaller the page, the more independent vectors it takes to fill the processor's waits.
 template <int n, template <class> class OperationIn>
@@ -110,8 +114,7 @@ bool work_in_a_space(const Job& job) {
     if (job.n == 3) return work_fixed<3, OperationIn>(job);
   if constexpr (fixed >= 4)
     if (job.n == 4) return work_fixed<4, OperationIn>(job);
-  if (!prefers_lanes(job.n - OperationIn<Lanes>::longer_in_lanes))
-    return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
+  if (!prefers_lanes(job.n)) return work<PageSpace<Real, parts>, SinglePage, OperationIn>(job);
   return work<Lanes, LanePages, OperationIn>(job);
 }
 

@@ -8,14 +8,14 @@
 
 namespace {
 
-// The reflections of a narrow G have short rows, which leave the page space's vectors idle. So such
-// a factor stays in lanes up to a higher order. The choice rests on the shapes alone.
+// Reflections sum along rows, which is slow in the page space where a row is one vector, or short
+// because G is narrow. Such a factor stays in lanes. The choice rests on the shapes alone.
 template <template <class> class OperationIn>
 bool work_on_factor(const Job& job) {
   using Lanes = LaneSpace<V, parts, 0>;
   const bool narrow = 4 * job.columns[OperationIn<Lanes>::Slots::G] <= job.n;
-  if (narrow && job.n > 4 && job.n <= (parts == 1 ? 24 : 16))
-    return work<Lanes, LanePages, OperationIn>(job);
+  const int largest = narrow ? (parts == 1 ? 24 : 16) : Traits<V>::lanes;
+  if (job.n > 4 && job.n <= largest) return work<Lanes, LanePages, OperationIn>(job);
   return work_in_a_space<OperationIn>(job);
 }
 
