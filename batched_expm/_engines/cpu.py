@@ -24,6 +24,7 @@ _BLOCKS = ((4, 256), (15, 128), (48, 32), (inf, 8))
 _ALWAYS_FASTER = 160  # than BLAS, up to this order
 _RUN_NANOSECONDS = 25e3  # what a thread's run of pages should take
 _LONGEST_RUN, _WIDEST_VECTOR = 1024, 16
+_LARGEST_IN_LANES = 24  # the order up to which any operation may put a page in each lane
 _TRACK_GROUP = 48  # fills whole vectors, and whole tiles of the rows of larger states
 
 
@@ -53,7 +54,7 @@ def _blas_is_faster(n: int, operands: Arrays) -> bool:
 
 def _run_pages(n: int, page_nanoseconds: float) -> int:
     """How many pages a thread takes at a time: whole vectors of them, where they are small."""
-    group = _WIDEST_VECTOR if n <= _WIDEST_VECTOR else 1
+    group = _WIDEST_VECTOR if n <= _LARGEST_IN_LANES else 1
     return group * max(1, int(min(_RUN_NANOSECONDS / page_nanoseconds, _LONGEST_RUN) / group))
 
 

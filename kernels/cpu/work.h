@@ -88,7 +88,8 @@ BE_OUTLINED bool work(const Job& job) {
 }
 
 // Measured with AVX2 and AVX-512. The page space wins soonest where its rows fill whole vectors.
-// The choice rests on the order alone, so that a page's result never depends on its stack.
+// The choice rests on the order alone, so that a page's result never depends on its stack. A lone
+// page pays for all lanes, which also bounds it. See `_LARGEST_IN_LANES` in _engines/cpu.py too.
 bool prefers_lanes(int n) {
   constexpr int lanes = Traits<V>::lanes;
   if (parts == 2) return n < (sizeof(V) == 64 ? 14 : 12) && (n != 8 || lanes > 8);
