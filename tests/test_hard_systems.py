@@ -152,6 +152,46 @@ def test_slope_of_the_factor_in_a_stiff_step_does_not_cancel(engine):
         assert gap(jacobian(partial(through_factor, engine=engine), 2)(a, g, t), e @ e.T) < 1e-12
 
 
+def long_chain(n, feedback, dtype):
+    """A, G, a short and a long step, and the slope in t of the sum of Qd's entries at each."""
+    a, g, steps = np.eye(n, k=1), np.eye(n)[:, -1:], np.array([2.0**-7, 1])
+    a[-1] = -feedback
+    slopes = [reference.expm(a, t)[:, -1].sum() ** 2 for t in steps]
+    return a.astype(dtype), g.astype(dtype), steps.astype(a.astype(dtype).real.dtype), slopes
+
+
+@pytest.mark.parametrize(
+    ("n", "feedback", "dtype"),
+    [(14, 0, "float32"), (15, 1, "float32"), (22, 1, "float64"), (18, 1, "complex128")],
+)
+def test_slope_of_the_factor_far_down_a_chain(engine, n, feedback, dtype):
+    """Here the far entries of E G are beyond the degree of E's polynomial, or out of range.
+
+    At the long step, the dual system of forward mode also finds another factor than the user's.
+    """
+    a, g, t, truth = map(torch.tensor, long_chain(n, feedback, dtype))
+
+    def summed(t):
+        return through_factor(a, g, t, engine).real.sum((1, 2))
+
+    assert gap(torch.func.grad(lambda t: summed(t).sum())(t), truth) < BOUNDS[dtype] / 100
+    assert gap(torch.func.jvp(summed, (t,), (torch.ones_like(t),))[1], truth) < BOUNDS[dtype] / 100
+
+
+def test_slope_of_the_factor_for_many_masses_at_a_short_step(engine):
+    a, g = map(torch.tensor, system("masses", "float64", 20))
+    moved = torch.tensor(reference.expm(a.numpy(), 0.01)) @ g
+    slope = torch.func.jacfwd(partial(through_factor, a, g, engine=engine))(a.new_tensor(0.01))
+    assert gap(slope, moved @ moved.T) < BOUNDS["float64"]
+
+
+@pytest.mark.slow
+def test_slope_of_the_factor_far_down_a_chain_on_cuda(cuda_tensor):
+    a, g, t, truth = map(cuda_tensor, long_chain(14, 0, "float32"))
+    (found,) = torch.autograd.grad(through_factor(a, g, t.requires_grad_()).sum(), t)
+    assert gap(found, truth) < BOUNDS["float32"] / 100
+
+
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_second_derivatives_of_the_factor(dtype):
     """With one input and a well-conditioned Qd, whose dual system's is nearly singular."""

@@ -12,6 +12,7 @@ from .scaling import normalise, normalise_rows, row_norms
 
 # Above this order the library's QR is used, where the loop below would be many small operations.
 _LARGEST_BY_LOOP = 16
+_APART = 16  # times the square root of a roundoff, which is how well a floor fixes a factor
 
 
 class Factored(NamedTuple):
@@ -118,6 +119,25 @@ def pivots(ops: Arithmetic, factor: Array) -> Array:
 def add_floor(ops: Arithmetic, factor: Array, diagonal: Array, with_w: bool = False) -> Factored:
     """The factor of [L, diag(diagonal)]."""
     return triangularise(ops, ops.block([factor, diagonal * ops.eye(factor)]), with_w)
+
+
+def turned(ops: Arithmetic, change: Array, other: Array, factor: Array) -> Array:
+    """From the dR that goes with another square root of Q, the one that goes with this factor.
+
+    The tiny rows at the far end of a long chain choose whole columns. So two runs can agree on Q
+    and yet give factors that lie far apart. With [L, dI] = K [W, .] and d = sqrt(u) |L|, this adds
+    dR (K^-1 (other - L))^H W, which keeps dR other^H to about d |dR|.
+    """
+    xp, root = ops.xp, ops.precision(factor).roundoff ** 0.5
+    factor, exponent = normalise(ops, factor)
+    gap = ops.scale_down(other, exponent) - factor
+    apart = xp.any(xp.abs(gap) > _APART * root, axis=(-2, -1), keepdims=True)
+    if not ops.maybe(apart):
+        return change
+    k, w = add_floor(ops, factor, ops.number(root, factor), True)
+    turn = ops.adjoint(ops.solve_triangular(k, gap, lower=True))
+    turn = xp.where(apart, ops.matmul(turn, w[..., : factor.shape[-1]]), ops.number(0, turn))
+    return change + ops.matmul(change, turn)
 
 
 class Pivoted(NamedTuple):

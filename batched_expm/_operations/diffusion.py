@@ -15,12 +15,17 @@ from .._methods.factor import (
     floor_of,
     floor_sizes,
     triangularise,
+    turned,
 )
 from .._methods.legendre import legendre_columns, root_of_step
 from .._methods.recipe import Needs
-from .base import MATRIX, STEP, TRANSITION, Operand, Point, Task
+from .._methods.scaling import row_norms
+from .base import MATRIX, STEP, TRANSITION, Operand, Point, Task, total
 from .expm import EXPM
 from .integral import IntegralFlow
+
+# Up to this order the polynomial for E reaches every entry, so that all runs find the same Gd.
+_LONGEST_SHORT_CHAIN = 12
 
 
 def largest_sources(ops: Arithmetic, e: Array, factor: Array, before: Array | None = None) -> Array:
@@ -32,6 +37,18 @@ def largest_sources(ops: Arithmetic, e: Array, factor: Array, before: Array | No
 def judged_states(task: Task, n: int) -> int:
     """How many of the first pivots can bring on the floor."""
     return n // task.k if task.k else 0
+
+
+def is_steep(ops: Arithmetic, t: Array, moved: Array, sizes: Array) -> Array:
+    """The pages in which some variance grows faster than t^16, as far down a chain at a short step.
+
+    `moved` is E G, and `sizes` are those of Gd's rows. As a rule dQd = (EG) (EG)^H dt, which does
+    not cancel where A is stiff. But the far entries of EG are not as accurate as the rows of Gd
+    that divide them. So a steep page takes a change of t as one of A by A dt / t, and of G by
+    G dt / 2t.
+    """
+    rates = ops.xp.sqrt(ops.xp.abs(t)) * row_norms(ops, moved)
+    return ops.xp.any(rates > 4 * sizes, axis=-2, keepdims=True)
 
 
 def columns_entries(operands: Arrays) -> int:
@@ -69,7 +86,10 @@ class DualSystem(NamedTuple):
         own = at.run(DIFFUSION, a, t, g)[1] if at.task.k == 1 else both[..., :n, :n]
         factor = Pivoted.of(ops, own)
         floor = floor_between(ops, plain, ops.detach(own), judged_states(at.task, n))
-        return cls(operands, scale, factor, both[..., n:, :n] * scale, floor)
+        change = both[..., n:, :n] * scale
+        if at.task.k == 1 and n > _LONGEST_SHORT_CHAIN:
+            change = turned(ops, change, ops.detach(both[..., :n, :n]), ops.detach(own))
+        return cls(operands, scale, factor, change, floor)
 
     def tangent(self, change: Array) -> Array:
         """dL from dR. The floor adds floor^2 diag(dQd), whose dR is diag(...) L^-H / 2."""
@@ -115,12 +135,18 @@ class Diffusion(IntegralFlow):
         return ops.set_nan(backwards, taylor.join(e)), ops.set_nan(backwards, factor)
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
-        """In t, dQd = (EG) (EG)^H dt, which does not cancel where A is stiff."""
-        ops, (a, t, g), (da, dt, dg) = at.ops, at.operands, tangents
+        """See `is_steep` for the two ways in which t moves Gd."""
+        ops, xp, (a, t, g), (da, dt, dg) = at.ops, at.ops.xp, at.operands, tangents
+        if dt is not None:
+            e, factor = at.run(self, a, t, g)  # `EXPM` may take too low a degree for far entries
+            moved, sizes = ops.matmul(e, g), row_norms(ops, ops.detach(factor))
+            steep = is_steep(ops, ops.detach(t), ops.detach(moved), sizes)
+            rate = dt * ops.cast(steep, t) / xp.where(steep, t, ops.number(1, t))
+            da, dg = total(da, rate * a), total(dg, (0.5 * rate) * g)
+            moved = xp.where(steep, ops.number(0, moved), moved)
         dual = DualSystem.of(at, da, dg)
         change = dual.change
         if dt is not None:
-            moved = ops.matmul(at.run(EXPM, a, t)[0], g)
             change = change + (0.5 * dt) * ops.matmul(moved, ops.adjoint(dual.factor.solve(moved)))
         return *EXPM.tangent(at, tangents), dual.tangent(change)
 

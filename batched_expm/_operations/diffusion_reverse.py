@@ -24,6 +24,7 @@ from .diffusion import (
     Diffusion,
     DualSystem,
     columns_entries,
+    is_steep,
     judged_states,
     largest_sources,
 )
@@ -122,23 +123,23 @@ class DiffusionReverse(Reverse):
         )
         state = tuple(ops.spread(x, batch) for x in state)
         slope, e = slope_and_exponential(taylor, start) if task.wants(1) else (None, None)
-        z, grad_t = _reverse_last_factor(
-            ops,
-            ops.iterate(most, advance, state)[2:4],
-            given,
-            judged_states(task, n),
-            z,
-            None if e is None else product(e, g),
-        )
+        last, sources = ops.iterate(most, advance, state)[2:4]
+        sizes, moved = floor_sizes(ops, last, sources), None if e is None else product(e, g)
+        z, grad_t = _reverse_last_factor(ops, last, sizes, given, judged_states(task, n), z, moved)
         if grad_t is not None:
             grad_t = grad_t * ops.power_of_two(z_exponent) + ops.inner(ops.adjoint(slope), grad_e)
-            grad_t = ops.cast(ops.real(grad_t), t)
         carried = ops.spread(z, batch), ops.spread(t * grad_e, batch)
         z, grad_e = ops.rewind(most, advance, state, retreat, carried)
         grad_g, grad_x = reverse_legendre(taylor, g, product(z * root, first.orthonormal))
         grad_a = ops.adjoint(taylor.start(grad_e)[1][0]) + times_step(grad_x, taylor.squarings)
         grad_g = grad_g if of_wide is None else product(grad_g, of_wide)
-        found = grad_a, grad_t, grad_g * ops.power_of_two(z_exponent)
+        grad_g = grad_g * ops.power_of_two(z_exponent)
+        if grad_t is not None:
+            steep = is_steep(ops, t, moved, sizes)
+            in_log_t = ops.inner(a, grad_a) + 0.5 * ops.inner(wide, grad_g)
+            grad_t = xp.where(steep, in_log_t / xp.where(steep, t, ops.number(1, t)), grad_t)
+            grad_t = ops.cast(ops.real(grad_t), t)
+        found = grad_a, grad_t, grad_g
         return tuple(x if x is None else ops.set_nan(backwards, x) for x in found)
 
     def hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
@@ -186,7 +187,8 @@ class DiffusionReverse(Reverse):
 
 def _reverse_last_factor(
     ops: Arithmetic,
-    last: Arrays,
+    plain: Array,
+    sizes: Array,
     given: Array | None,
     judged: int,
     grad_l: Array,
@@ -194,12 +196,11 @@ def _reverse_last_factor(
 ) -> tuple[Array, Array | None]:
     """The Z of the factor before its floor, and the gradient in t if `moved` = E G is given.
 
-    `last` holds that factor and its sources.
+    `plain` is that factor, and `sizes` are its `floor_sizes`.
 
     As dQd = (EG) (EG)^H dt, that gradient is <L^-H Z^H EG, EG> / 2 and the floor's share.
     """
-    (plain, sources), xp, n = last, ops.xp, grad_l.shape[-1]
-    sizes = floor_sizes(ops, plain, sources)
+    xp, n = ops.xp, grad_l.shape[-1]
     floor = floor_of(ops, plain, sizes, judged)
     floored = add_floor(ops, plain, floor * sizes, True) if ops.maybe(floor > 0) else None
     if given is None:

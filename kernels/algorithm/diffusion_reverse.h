@@ -76,6 +76,9 @@ struct DiffusionReverse : Reverse<Space> {
   Slope<Space> slope;
   Matrix<Space> g, z;  // G with at most n columns, and the cotangent of the factor
   Lane z_exponent{};   // z is divided by 2^z_exponent
+  Lane grad_t{};       // as it is in a page that is not steep
+  Lane in_log_g{};     // <grad_Gd, Gd>, which is also <grad_G, G>
+  Mask steep{};        // see `is_steep` in batched_expm/_operations/diffusion.py
   Cell* const terms;   // each Legendre term's reflections, and later its cotangent
   Arena<Cell> tape_memory;
 
@@ -123,18 +126,25 @@ struct DiffusionReverse : Reverse<Space> {
       copy<Cell>(terms + long(narrow) * k, core.taylor.p, narrow);
     }
     Cell *grad_g = z, *grad_x = slope.y;
-    reverse_terms(grad_g, grad_x, count, columns, pages.has(Slots::grad_A));
+    const bool timed = pages.has(Slots::grad_dt), wants_a = timed || pages.has(Slots::grad_A);
+    reverse_terms(grad_g, grad_x, count, columns, wants_a);
     if (pages.has(Slots::grad_G)) {
       scale(grad_g, narrow, power_of_two(z_exponent));
       if (pages.columns(Slots::G) > n) reverse_wide(pages, grad_g);
       else store(pages, Slots::grad_G, grad_g, all_columns(columns));
     }
-    if (!pages.has(Slots::grad_A)) return;
+    if (!wants_a) return;
     scale_by_step(grad_x, 0);
     tangent.start(true);
     space.adjoint(g, tangent.result());
     for (int i = 0; i < cells; ++i) g[i] = g[i] + grad_x[i];
-    store(pages, Slots::grad_A, g, all_columns(n));
+    if (timed) {
+      pages.load(Slots::A, z, all_columns(n));
+      const Lane in_log_t = real(space.inner(z, g)) + Real(0.5) * in_log_g;
+      grad_t = select(steep, in_log_t / real(core.t), grad_t);
+      this->store_time_gradient(pages, Slots::grad_dt, core.number(grad_t));
+    }
+    if (pages.has(Slots::grad_A)) store(pages, Slots::grad_A, g, all_columns(n));
   }
 
   template <class Pages>
@@ -168,7 +178,6 @@ struct DiffusionReverse : Reverse<Space> {
 
     const bool timed = pages.has(Slots::grad_dt);
     Cell* moved_g = tangent.change.x;
-    Lane grad_t{};
     if (timed) {
       slope.start();
       core.square(slope);
@@ -176,8 +185,7 @@ struct DiffusionReverse : Reverse<Space> {
       space.multiply(moved_g, core.join(), g, n);
     }
     tape.seek(doubling, count);
-    grad_t += reverse_last_factor(pages, timed, moved_g);
-    if (timed) this->store_time_gradient(pages, Slots::grad_dt, core.number(grad_t));
+    reverse_last_factor(pages, timed, moved_g);
 
     scale(grad_e, cells, real(core.t));
     Cell *reflections = core.taylor.p, *z2 = core.taylor.q, *product = core.taylor.z;
@@ -202,10 +210,10 @@ struct DiffusionReverse : Reverse<Space> {
   }
 
   // With gd.l at the whole step: z becomes the cotangent of any square root of Qd, and goes back
-  // through the floor. Returns the share of Gd in the gradient in t, from `moved_g` = E G.
+  // through the floor. Adds the share of Gd to the gradient in t, from `moved_g` = E G.
   // Overwrites taylor.p, q and z.
   template <class Pages>
-  BE_INLINE Lane reverse_last_factor(Pages& pages, bool timed, const Cell* moved_g) {
+  BE_INLINE void reverse_last_factor(Pages& pages, bool timed, const Cell* moved_g) {
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();
     Cell *plain = tangent.change.p, *reflections = tangent.change.q, *rate = tangent.change.z;
@@ -213,6 +221,10 @@ struct DiffusionReverse : Reverse<Space> {
     copy<Cell>(plain, gd.l, cells);
     const bool floored = gd.add_floor(reflections);
     if (pages.has(Slots::Gd)) pages.load(Slots::Gd, gd.l, all_columns(n));
+    if (timed) {
+      steep = steep_pages(moved_g);
+      in_log_g = power_of_two(z_exponent) * real(space.inner(gd.l, z));
+    }
 
     // Z += L^-H U, where U is the upper triangle of N^H - N with half its diagonal, and N = L^H Z.
     space.adjoint(upper, gd.l);
@@ -231,7 +243,6 @@ struct DiffusionReverse : Reverse<Space> {
     for (int i = 0; i < cells; ++i) z[i] = z[i] + product[i];
 
     // t gets <rate, E G> / 2, where the rate is L^-H Z^H E G and the floor's share.
-    Lane grad_t{};
     if (timed) {
       for (int i = 0; i < cells; ++i) product[i] = power_of_two(-l_exponent) * moved_g[i];
       space.adjoint(mirror, z);
@@ -257,8 +268,20 @@ struct DiffusionReverse : Reverse<Space> {
       space.multiply(z, diagonal, mirror, n, true);
       if (timed) space.multiply(rate, diagonal, plain, n, true);
     }
-    if (timed) grad_t = Real(0.5) * real(space.inner(rate, moved_g));
-    return power_of_two(z_exponent) * grad_t;
+    if (timed) grad_t += power_of_two(z_exponent) * (Real(0.5) * real(space.inner(rate, moved_g)));
+  }
+
+  // Follows `add_floor`, which finds the sizes of Gd's rows. Overwrites gd.source_sizes.
+  BE_INLINE Mask steep_pages(const Cell* moved_g) {
+    const Space& space = core.space;
+    const Lane root = square_root(magnitude(real(core.t)));
+    space.row_norms(gd.source_sizes, moved_g);
+    Lane excess{};
+    space.each_diagonal(gd.l, [&](Number, int i) BE_LAMBDA {
+      const Lane rate = root * real(space.get(gd.source_sizes, i));
+      excess = larger(rate - Real(4) * real(space.get(gd.sizes, i)), excess);
+    });
+    return space.most(excess) > Real(0);
   }
 
   // From the cotangents D_k of the Legendre terms C_k, which are sums of w_kj X^j G / j!:
