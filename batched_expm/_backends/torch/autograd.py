@@ -78,12 +78,17 @@ def _is_direct(operands: Arrays) -> bool:
 
 
 class _Eager(torch.autograd.Function):
-    """A task on plain tensors, which takes the operands and then the task. It is the cheaper."""
+    """A task on plain tensors, which is the cheaper.
+
+    It takes the operands, the prepared call if that has been found already, and the task.
+    """
 
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Arrays:
-        task, operands = arguments[-1], arguments[:-1]
-        results = operators.on_data(task, operands)
+        operands, (prepared, task) = arguments[:-2], arguments[-2:]
+        results = prepared and prepared(operands)
+        if not isinstance(results, tuple):
+            results = operators.on_data(task, operands)
         _remember(ctx, task, operands, results if task.operation.saves_results else ())
         return results
 
@@ -104,7 +109,7 @@ class _Eager(torch.autograd.Function):
 
 
 class _Traceable(torch.autograd.Function):
-    """A task under any tracer or transform, with the arguments of `_Eager`."""
+    """A task under any tracer or transform, which takes the operands and then the task."""
 
     backward = staticmethod(_Eager.backward)
     jvp = staticmethod(_Eager.jvp)
@@ -165,7 +170,7 @@ def _shortcut(task: Task, arguments: Arrays) -> Arrays | None:
     if operands is None or (call := calls.find(task, their_memory, operands)) is None:
         return None
     if any(map(has_derivative, operands)):
-        return _eager(*operands, task)
+        return _eager(*operands, partial(call.run, their_memory), task)
     found = call.run(their_memory, operands)
     return None if isinstance(found, str) else found
 
@@ -209,5 +214,5 @@ class AutogradBackend(TorchBackend):
         if not _is_direct(operands):
             return traced(task, self.as_arrays(operands))
         if any(map(has_derivative, operands)):
-            return _eager(*operands, task)
+            return _eager(*operands, None, task)
         return self.compute(task, operands)
