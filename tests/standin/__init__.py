@@ -73,15 +73,18 @@ class Controls(ctypes.Structure):
 def library():
     """Once loaded, it is what `libcuda.so.1` means in this process."""
     sources = sorted([*HERE.glob("*.h"), *HERE.glob("*.cpp")])
-    digest = hashlib.sha256(b"".join([jax.__version__.encode(), *map(Path.read_bytes, sources)]))
+    compiler = ["c++", "-std=c++17", "-O3", "-march=native", "-fwrapv", "-ffp-contract=off"]
+    target = subprocess.check_output([*compiler, "-dM", "-E", "-xc++", os.devnull])
+    texts = [jax.__version__.encode(), target, *map(Path.read_bytes, sources)]
+    digest = hashlib.sha256(b"".join(texts))
     path = HERE.parents[1] / "build" / f"standin-{digest.hexdigest()[:16]}.so"
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            flags = ["-std=c++17", "-O2", "-fwrapv", "-ffp-contract=off", "-Wall", "-shared"]
-            flags += ["-fPIC", "-Wl,-soname,libcuda.so.1", "-isystem", jax.ffi.include_dir()]
+            flags = ["-Wall", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1"]
+            flags += ["-isystem", jax.ffi.include_dir(), "-o", f"{folder}/built"]
             units = [x for x in sources if x.suffix == ".cpp"]
-            subprocess.run(["c++", *flags, *units, "-o", f"{folder}/built", "-ldl"], check=True)
+            subprocess.run([*compiler, *flags, *units, "-ldl"], check=True)
             os.replace(f"{folder}/built", path)
     loaded = ctypes.CDLL(str(path))
     loaded.standin_declare.argtypes = ctypes.c_uint64, ctypes.c_uint64, ctypes.c_bool

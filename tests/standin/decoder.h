@@ -1,6 +1,7 @@
 // From PTX statements to instructions that a thread can run. What is not known here is an error.
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <limits>
 #include <type_traits>
@@ -24,13 +25,20 @@ class Decoder {
   }
 
   Instruction decode(const Statement& s) {
-    const bool negated = !s.guard.empty() && s.guard[0] == '!';
-    const int guard = slot(s.guard.empty() ? "1" : s.guard.substr(negated));
-    Instruction found{guard, negated, s.name == "ld" || s.name == "st", s.name == "fma", {}, {}};
+    Instruction found;
+    if (!s.guard.empty()) {
+      found.negated = s.guard[0] == '!';
+      found.guard = slot(s.guard.substr(found.negated));
+    }
+    const bool exchanges = s.name == "shfl" || s.name == "vote";
+    found.changes_course = exchanges || s.name == "bra" || s.name == "ret" || s.name == "bar";
+    found.multiplies = s.name == "fma";
+    found.accesses_memory = s.name == "ld" || s.name == "st";
+    found.is_unwatched = found.accesses_memory && !is_private_or_watched(s);
     for (const char* unknown : {"ftz", "sat", "rz", "rm", "rp", "approx", "cc", "NaN"})
       if (s.has(unknown)) refuse(s);
-    if (s.name == "shfl" || s.name == "vote") exchange(s, found);
-    else if (s.name == "bra" || s.name == "ret" || s.name == "bar") found.run = control(s);
+    if (exchanges) exchange(s, found);
+    else if (found.changes_course) found.run = control(s);
     else if (found.accesses_memory) found.run = access(s);
     else if (s.name == "mov" || s.name == "cvta") found.run = move(s);
     else if (s.name == "cvt") found.run = convert(s);
@@ -40,7 +48,26 @@ class Decoder {
   }
 
  private:
-  using Run = std::function<void(Thread&)>;
+  template <class Function>
+  static Run in_each_thread(Function function) {
+    return [=](Thread* warp, Lanes lanes) {
+      for_each(lanes, [&](int lane) { function(warp[lane]); });
+    };
+  }
+
+  // For what needs only a thread's registers, which the compiler can then put in vectors.
+  template <class Function>
+  static Run in_registers(Function function) {
+    return [=](Thread* warp, Lanes lanes) {
+      const Registers first = *warp;
+      for_each(lanes, [=](int lane) { function(first.of_lane(lane)); });
+    };
+  }
+
+  static bool is_private_or_watched(const Statement& s) {
+    const bool is_whole_words = std::stoul(s.type().substr(1)) >= 8 * RaceDetector::word_bytes;
+    return s.has("local") || s.has("param") || (s.has("shared") && is_whole_words);
+  }
 
   [[noreturn]] static void refuse(const Statement& s) {
     throw std::runtime_error("unknown instruction: " + s.text);
@@ -79,21 +106,23 @@ class Decoder {
   template <class... In, class F, std::size_t... i>
   Run apply_at(const Statement& s, F f, std::index_sequence<i...>) {
     const int out = operand(s, 0), in[] = {operand(s, i + 1)...};
-    return [=](Thread& t) { t.set(out, f(t.get<In>(in[i])...)); };
+    return in_registers([=](Registers r) { r.set(out, f(r.get<In>(in[i])...)); });
   }
 
   Run control(const Statement& s) {
-    if (s.name == "ret") return [](Thread& t) { t.state = Thread::done; };
-    if (s.name == "bra")
-      return [target = text_.labels.at(s.operands.at(0).at(0))](Thread& t) { t.next = target; };
+    if (s.name == "ret") return in_each_thread([](Thread& t) { t.state = Thread::done; });
+    if (s.name == "bra") {
+      const std::size_t target = text_.labels.at(s.operands.at(0).at(0));
+      return in_each_thread([=](Thread& t) { t.next = target; });
+    }
     if (s.operands.size() != 1) refuse(s);
     const int mask = s.has("warp") ? operand(s, 0) : slot("-1");
     const auto state = s.has("warp") ? Thread::at_warp_barrier : Thread::at_block_barrier;
-    return [=](Thread& t) {
+    return in_each_thread([=](Thread& t) {
       require_whole_warp(t, mask);
       t.state = state;
       ++t.block.counts.barriers;
-    };
+    });
   }
 
   static void require_whole_warp(const Thread& t, int mask) {
@@ -104,26 +133,28 @@ class Decoder {
     const bool negated = s.operands.at(1).at(0)[0] == '!';
     const int out = operand(s, 0), in = slot(s.operands[1][0].substr(negated));
     const int mask = slot(s.operands.back().at(0));
-    found.run = [=](Thread& t) {
+    found.run = in_each_thread([=](Thread& t) {
       require_whole_warp(t, mask);
       t.offered = t.get<std::uint32_t>(in) ^ negated;
       t.state = Thread::at_exchange;
-    };
+    });
     if (s.has("any")) {
-      found.exchange = [=](Thread& t, const Thread* warp) {
-        t.set(out, std::any_of(warp, warp + warp_size, [](const Thread& x) { return x.offered; }));
+      found.exchange = [=](Thread* warp, Lanes lanes) {
+        const bool any = std::any_of(warp, warp + warp_size, [](Thread& t) { return t.offered; });
+        for_each(lanes, [&](int lane) { warp[lane].set(out, any); });
       };
       return;
     }
     if (!s.has("bfly") && !s.has("idx")) refuse(s);
     const bool butterfly = s.has("bfly");
     const int which = operand(s, 2), bounds = operand(s, 3);
-    found.exchange = [=](Thread& t, const Thread* warp) {
+    found.exchange = in_each_thread([=](Thread& t) {
       const int lane = t.id % warp_size, b = t.get<int>(which) & 31, c = t.get<int>(bounds);
       const int segment = c >> 8 & 31, last = (lane & segment) | (c & 31 & ~segment);
       const int source = butterfly ? lane ^ b : (lane & segment) | (b & ~segment);
+      const Thread* warp = &t - lane;
       t.set(out, warp[source <= last ? source : lane].offered);
-    };
+    });
   }
 
   Run access(const Statement& s) {
@@ -131,23 +162,25 @@ class Decoder {
     const Words &address = s.operands.at(!writes), &items = s.operands.at(writes);
     const int base = slot(address.at(0));
     const Bits offset = address.size() > 1 ? literal(address[1]) : 0;
-    std::vector<int> values;
-    for (const std::string& item : items) values.push_back(slot(item));
+    const std::size_t count = items.size();
+    std::array<int, 4> values{};
+    for (std::size_t i = 0; i < count; ++i) values.at(i) = slot(items[i]);
     return typed(s, s.type(), [&](auto zero) -> Run {
       using T = decltype(zero);
-      return [=](Thread& t) {
-        const std::size_t bytes = sizeof(T) * values.size();
-        Bits at = t.registers[base] + offset;
+      return in_each_thread([=](Thread& t) {
+        const std::size_t bytes = sizeof(T) * count;
+        const Registers r = t;
+        Bits at = r.get<Bits>(base) + offset;
         if (shared) at = std::uint32_t(at) + Bits(t.block.shared_base());
         if (at & (bytes - 1)) throw Fault("a misaligned access");
         if (shared || t.block.is_shared(at))
           t.block.touch_shared(t, at - Bits(t.block.shared_base()), bytes, writes);
         else t.block.touch(t, at, bytes, writes);
         T* memory = reinterpret_cast<T*>(at);
-        for (const int value : values)
-          if (writes) *memory++ = t.get<T>(value);
-          else t.set(value, widened(*memory++));
-      };
+        for (std::size_t i = 0; i < count; ++i)
+          if (writes) memory[i] = r.get<T>(values[i]);
+          else r.set(values[i], widened(memory[i]));
+      });
     });
   }
 
@@ -162,7 +195,8 @@ class Decoder {
     const Words &to = s.operands.at(0), &from = s.operands.at(1);
     if (s.name == "cvta" && s.has("shared")) {
       const int out = operand(s, 0), in = operand(s, 1), sign = s.has("to") ? -1 : 1;
-      return [=](Thread& t) { t.set(out, t.registers[in] + sign * Bits(t.block.shared_base())); };
+      return in_each_thread(
+          [=](Thread& t) { t.set(out, t.get<Bits>(in) + sign * Bits(t.block.shared_base())); });
     }
     if (s.type() == "pred") return apply<Bits>(s, [](Bits x) { return x != 0; });
     if (to.size() == 1 && from.size() == 1) return apply<Bits>(s, [](Bits x) { return x; });
@@ -173,14 +207,14 @@ class Decoder {
     const Words& pair = to.size() == 2 ? to : from;
     const int low = slot(pair[0]), high = slot(pair[1]), both = operand(s, to.size() == 2);
     if (to.size() == 2)
-      return [=](Thread& t) {
-        const Bits x = t.registers[both];
-        t.set(low, x & ones);
-        t.set(high, x >> half & ones);
-      };
-    return [=](Thread& t) {
-      t.set(both, (t.registers[low] & ones) | (t.registers[high] & ones) << half);
-    };
+      return in_registers([=](Registers r) {
+        const Bits x = r.get<Bits>(both);
+        r.set(low, x & ones);
+        r.set(high, x >> half & ones);
+      });
+    return in_registers([=](Registers r) {
+      r.set(both, (r.get<Bits>(low) & ones) | (r.get<Bits>(high) & ones) << half);
+    });
   }
 
   Run convert(const Statement& s) {

@@ -15,7 +15,7 @@ struct Kernel {
   const Text text;
   const int device;
   Decoder decoder{text};
-  std::vector<Instruction> program;
+  Program program;
   std::size_t shared_bytes = 0;
 
   Kernel(const char* ptx, int device) : text(ptx), device(device) {
@@ -35,11 +35,18 @@ struct Kernel {
     const int id = decoder.slot("%tid.x"), index = decoder.slot("%ctaid.x");
     const int size = decoder.slot("%ntid.x");
     const int parameter = decoder.slot(text.parameter.name), local = decoder.slot(depot.name);
+    const std::size_t warp_registers = decoder.initial.size() * warp_size;
+    std::vector<Bits> registers;
+    registers.reserve(grid.threads * decoder.initial.size());
     for (unsigned b = grid.first_block; b < grid.blocks; ++b) {
-      Block block(shared_bytes, launch);
+      Block block(program, shared_bytes, launch);
+      registers.clear();
+      for (unsigned warp = 0; warp < grid.threads / warp_size; ++warp)
+        for (const Bits x : decoder.initial) registers.insert(registers.end(), warp_size, x);
       block.threads.reserve(grid.threads);
       for (int t = 0; t < int(grid.threads); ++t) {
-        block.threads.push_back({block, t, decoder.initial, std::vector<char>(depot.bytes, -1)});
+        const Registers own{&registers[t / warp_size * warp_registers + t % warp_size]};
+        block.threads.push_back({own, block, t, std::vector<char>(depot.bytes, -1)});
         Thread& thread = block.threads.back();
         thread.set(id, t);
         thread.set(index, b);
@@ -47,7 +54,7 @@ struct Kernel {
         thread.set(parameter, launch.parameter.start);
         thread.set(local, thread.local.data());
       }
-      block.run(program);
+      block.run();
     }
   }
 };

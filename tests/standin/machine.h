@@ -1,21 +1,14 @@
-// One block of threads. Each thread runs alone until it must wait, which is as far from lockstep as
-// CUDA allows, and shared memory remembers who touched it since their last common barrier.
+// One block of threads. To its memory it is as if each thread ran alone until it must wait, which
+// is as far from lockstep as CUDA allows.
+//
+// For speed, the lanes of a warp do run together while their order cannot matter: in arithmetic, in
+// their own memory, and in shared memory, where a race is found in any order. From the first access
+// of another kind they go on one after another.
 #pragma once
 
-#include <cstdint>
-#include <cstring>
-#include <functional>
-#include <map>
-#include <stdexcept>
-#include <vector>
-
-#include "requests.h"
+#include "races.h"
 
 namespace standin {
-
-struct Fault : std::runtime_error {
-  using runtime_error::runtime_error;
-};
 
 // A stretch of memory that a kernel may read.
 struct Region {
@@ -36,42 +29,7 @@ struct Launch {
   bool counts_requests;
 };
 
-class Block;
-struct Instruction;
-
-struct Thread {
-  enum State { running, at_exchange, at_warp_barrier, at_block_barrier, done };
-
-  Block& block;
-  int id;
-  std::vector<Bits> registers;
-  std::vector<char> local;
-  std::size_t next = 0;
-  State state = running;
-  Bits offered = 0;  // to the rest of the warp
-  // How often it came to each load or store since its warp last met, if requests are counted.
-  std::map<std::size_t, int> turns = {};
-
-  template <class T>
-  T get(int index) const {
-    T value;
-    std::memcpy(&value, &registers[index], sizeof value);
-    return value;
-  }
-  template <class T>
-  void set(int index, T value) {
-    Bits bits = 0;
-    std::memcpy(&bits, &value, sizeof value);
-    registers[index] = bits;
-  }
-};
-
-struct Instruction {
-  int guard;
-  bool negated, accesses_memory, multiplies;
-  std::function<void(Thread&)> run;
-  std::function<void(Thread&, const Thread* warp)> exchange;  // once the whole warp has offered
-};
+using Program = std::vector<Instruction>;
 
 class Block {
  public:
@@ -79,31 +37,22 @@ class Block {
   Counts& counts;
 
   // Memory starts as NaN.
-  Block(std::size_t shared_bytes, const Launch& launch)
+  Block(const Program& program, std::size_t shared_bytes, const Launch& launch)
       : counts(launch.counts),
+        program_(program),
         launch_(launch),
         shared_(shared_bytes / sizeof(Wide) + 1, Wide{~Bits{}, ~Bits{}}),
         shared_bytes_(shared_bytes),
-        words_(shared_bytes / 4 + 1) {}
+        races_(shared_bytes) {}
 
   char* shared_base() { return reinterpret_cast<char*>(shared_.data()); }
   bool is_shared(Bits address) { return address - Bits(shared_base()) < shared_bytes_; }
 
   void touch_shared(Thread& thread, Bits offset, std::size_t bytes, bool writes) {
     if (offset + bytes > shared_bytes_) throw Fault("an access outside shared memory");
-    const Touch now{thread.id, epoch_, warp_epochs_[thread.id / warp_size]};
-    for (Bits word = offset / 4; word <= (offset + bytes - 1) / 4; ++word) {
-      Word& seen = words_[word];
-      // Bytes that share a word are not told apart.
-      const bool race =
-          bytes >= 4 && (clashes(seen.writer, now) ||
-                         (writes && (clashes(seen.first, now) || clashes(seen.last, now))));
-      if (race) throw Fault("a race in shared memory, with no barrier between two threads");
-      if (writes) seen = {now, {}, {}};
-      else (clashes(seen.first, now) ? seen.last : seen.first) = now;
-    }
+    races_.touch(thread.id, offset, bytes, writes);
     counts.shared_loads += !writes;
-    record(thread, true, offset, bytes);
+    if (launch_.counts_requests) record(thread, true, offset, bytes);
   }
 
   // The thread's local memory, the kernel's parameter or global memory.
@@ -116,17 +65,16 @@ class Block {
     if (std::none_of(launch_.regions.begin(), launch_.regions.end(), allows))
       throw Fault(writes ? "a write outside the results" : "a read outside the arrays");
     counts.global_bytes += bytes;
-    record(thread, false, address, bytes);
+    if (launch_.counts_requests) record(thread, false, address, bytes);
   }
 
-  void run(const std::vector<Instruction>& program) {
-    const bool backwards = launch_.backwards;
+  void run() {
     const int count = int(threads.size());
     for (bool alive = true; alive;) {
-      for (int i = 0; i < count; ++i) advance(threads[backwards ? count - 1 - i : i], program);
+      for (int i = 0; i < count; i += warp_size)
+        advance_warp(&threads[launch_.backwards ? count - warp_size - i : i]);
       bool moved = false;
-      for (int first = 0; first < count; first += warp_size)
-        moved |= release(&threads[first], program);
+      for (int first = 0; first < count; first += warp_size) moved |= release(&threads[first]);
       if (moved) continue;
       alive = false;
       for (Thread& thread : threads) {
@@ -136,8 +84,7 @@ class Block {
         alive = true;
       }
       for (int first = 0; first < count; first += warp_size) serve_requests(&threads[first]);
-      ++epoch_;
-      for (int& epoch : warp_epochs_) ++epoch;
+      races_.pass_block_barrier();
     }
   }
 
@@ -145,23 +92,21 @@ class Block {
   struct alignas(16) Wide {
     Bits low, high;
   };
-  struct Touch {
-    int thread = 0, epoch = -1, warp_epoch = 0;
-  };
-  struct Word {
-    Touch writer, first, last;  // the last two are readers
-  };
 
-  static bool clashes(Touch then, Touch now) {
-    if (then.epoch != now.epoch || then.thread == now.thread) return false;
-    return (then.thread ^ now.thread) >= warp_size || then.warp_epoch == now.warp_epoch;
+  template <class Condition>
+  static Lanes those(Lanes lanes, Condition holds) {
+    Lanes found = 0;
+    for_each(lanes, [&](int lane) { found |= Lanes(holds(lane)) << lane; });
+    return found;
+  }
+
+  static Lanes running(const Thread* warp, Lanes lanes) {
+    return those(lanes, [&](int lane) { return warp[lane].state == Thread::running; });
   }
 
   void record(Thread& thread, bool is_shared, Bits address, Bits bytes) {
-    if (!launch_.counts_requests) return;
-    const std::size_t at = thread.next - 1;
     requests_[thread.id / warp_size].add(
-        {at, thread.turns[at], thread.id % warp_size, is_shared, address, bytes});
+        {at_, thread.turns[at_], thread.id % warp_size, is_shared, address, bytes});
   }
 
   void serve_requests(Thread* warp) {
@@ -170,46 +115,77 @@ class Block {
     for (int lane = 0; lane < warp_size; ++lane) warp[lane].turns.clear();
   }
 
-  void advance(Thread& thread, const std::vector<Instruction>& program) {
-    // In local variables, which no instruction can change, these stay in registers.
-    const Instruction* const first = program.data();
-    const Bits* const registers = thread.registers.data();
-    const std::size_t length = program.size();
-    const bool counts_requests = launch_.counts_requests;
-    std::int64_t instructions = 0, multiplications = 0;
-    for (; thread.state == Thread::running; ++instructions) {
-      const std::size_t at = thread.next++;
-      if (at >= length) throw Fault("a thread ran past the end of the program");
-      const Instruction& instruction = first[at];
-      if (counts_requests && instruction.accesses_memory) ++thread.turns[at];
-      if (bool(registers[instruction.guard]) == instruction.negated) continue;
-      multiplications += instruction.multiplies;
-      instruction.run(thread);
+  void advance_warp(Thread* warp) {
+    advance(warp, all_lanes, false);
+    for (int i = 0; i < warp_size; ++i) {
+      const int lane = launch_.backwards ? warp_size - 1 - i : i;
+      if (warp[lane].state == Thread::running) advance(warp, Lanes(1) << lane, true);
     }
-    counts.instructions += instructions;
-    counts.multiplications += multiplications;
+  }
+
+  // Until each lane waits or, unless it is alone, has come to an unwatched access. The lanes that
+  // are furthest behind go first, so that those which have branched apart join again.
+  void advance(Thread* warp, Lanes lanes, bool is_alone) {
+    while ((lanes = running(warp, lanes))) {
+      std::size_t start = program_.size(), end = start;
+      for_each(lanes, [&](int lane) { start = std::min(start, warp[lane].next); });
+      if (start == end) throw Fault("a thread ran past the end of the program");
+      const Lanes behind = those(lanes, [&](int lane) { return warp[lane].next == start; });
+      for_each(lanes & ~behind, [&](int lane) { end = std::min(end, warp[lane].next); });
+      if (program_[start].is_unwatched && !is_alone) lanes &= ~behind;
+      else run_straight(warp, behind, start, end);
+    }
+  }
+
+  // From `start`, as far as `end`, a change of course or the next unwatched access.
+  void run_straight(Thread* warp, Lanes lanes, std::size_t start, std::size_t end) {
+    std::size_t stop = start + 1;
+    while (stop < end && !program_[stop - 1].changes_course && !program_[stop].is_unwatched) ++stop;
+    for_each(lanes, [&](int lane) { warp[lane].next = stop; });
+    counts.instructions += (stop - start) * __builtin_popcount(lanes);
+    for (at_ = start; at_ < stop; ++at_) {
+      const Instruction& instruction = program_[at_];
+      if (launch_.counts_requests && instruction.accesses_memory)
+        for_each(lanes, [&](int lane) { ++warp[lane].turns[at_]; });
+      const auto passes_guard = [&](int lane) {
+        return bool(warp->of_lane(lane).get<Bits>(instruction.guard)) != instruction.negated;
+      };
+      const Lanes active =
+          instruction.guard == Instruction::unguarded ? lanes : those(lanes, passes_guard);
+      if (instruction.multiplies) counts.multiplications += __builtin_popcount(active);
+      instruction.run(warp, active);
+    }
   }
 
   // Lets a warp go on if all of it waits for the same thing. A shuffle orders no memory.
-  bool release(Thread* warp, const std::vector<Instruction>& program) {
+  bool release(Thread* warp) {
     const Thread::State state = warp->state;
     if (state != Thread::at_exchange && state != Thread::at_warp_barrier) return false;
     for (int lane = 1; lane < warp_size; ++lane)
       if (warp[lane].state != state) return false;
-    for (int lane = 0; lane < warp_size; ++lane) {
-      if (state == Thread::at_exchange) program[warp[lane].next - 1].exchange(warp[lane], warp);
-      warp[lane].state = Thread::running;
-    }
+    if (state == Thread::at_warp_barrier) races_.pass_warp_barrier(warp->id / warp_size);
+    else exchange(warp);
+    for (int lane = 0; lane < warp_size; ++lane) warp[lane].state = Thread::running;
     serve_requests(warp);
-    warp_epochs_[warp->id / warp_size] += state == Thread::at_warp_barrier;
     return true;
   }
 
+  // The lanes may wait at different instructions.
+  void exchange(Thread* warp) {
+    for (Lanes left = all_lanes; left;) {
+      const std::size_t next = warp[__builtin_ctz(left)].next;
+      const Lanes lanes = those(left, [&](int lane) { return warp[lane].next == next; });
+      program_[next - 1].exchange(warp, lanes);
+      left &= ~lanes;
+    }
+  }
+
+  const Program& program_;
   const Launch& launch_;
+  std::size_t at_ = 0;  // the instruction that is running
   std::vector<Wide> shared_;
   std::size_t shared_bytes_;
-  std::vector<Word> words_;
-  int epoch_ = 0, warp_epochs_[1024 / warp_size] = {};
+  RaceDetector races_;
   Requests requests_[1024 / warp_size];
 };
 

@@ -43,7 +43,7 @@ class Requests {
               [](const Access& a, const Access& b) { return a.request() < b.request(); });
     for (std::size_t at = 0; at < accesses_.size();) {
       const Access& first = accesses_[at];
-      Lanes lanes = {};
+      Request lanes = {};
       for (; at < accesses_.size() && accesses_[at].request() == first.request(); ++at)
         lanes[accesses_[at].lane] = &accesses_[at];
       if (first.is_shared) serve_shared(lanes, first.bytes, counts);
@@ -53,10 +53,10 @@ class Requests {
   }
 
  private:
-  using Lanes = const Access* [warp_size];  // null for a lane that takes no part
+  using Request = const Access* [warp_size];  // null for a lane that takes no part
   static constexpr Bits sector_bytes = 32, line_bytes = 128, banks = 32, bank_bytes = 4;
 
-  static void serve_global(const Lanes& lanes, Counts& counts) {
+  static void serve_global(const Request& lanes, Counts& counts) {
     std::set<Bits> sectors, lines;
     for (const Access* access : lanes) {
       if (!access) continue;
@@ -69,7 +69,7 @@ class Requests {
   }
 
   // Whether the lanes whose numbers differ in this bit always ask for the same address.
-  static bool come_in_pairs(const Lanes& lanes, int bit) {
+  static bool come_in_pairs(const Request& lanes, int bit) {
     for (int lane = 0; lane < warp_size; ++lane) {
       const Access *own = lanes[lane], *other = lanes[lane ^ bit];
       if (own && other && own->address != other->address) return false;
@@ -79,7 +79,7 @@ class Requests {
 
   // A wavefront takes one word from each bank. Wide accesses are served for as many lanes at a time
   // as would fill the banks once, or for twice as many where the lanes come in pairs.
-  static void serve_shared(const Lanes& lanes, Bits bytes, Counts& counts) {
+  static void serve_shared(const Request& lanes, Bits bytes, Counts& counts) {
     int together = int(banks * bank_bytes / std::max(bytes, bank_bytes));
     if (together < warp_size && (come_in_pairs(lanes, 1) || come_in_pairs(lanes, 2))) together *= 2;
     ++counts.shared_requests;
