@@ -49,6 +49,8 @@ foreach(build IN LISTS builds)
     foreach(parts 1 2)
       set(suffix ${build}_${real}_${parts})
       add_library(${suffix} OBJECT ${workers})
+      # Where little is inlined, one unit for all workers compiles their common stages only once.
+      set_target_properties(${suffix} PROPERTIES UNITY_BUILD ${BATCHED_EXPM_CHECKED})
       target_compile_options(${suffix} PRIVATE ${${build}_flags})
       target_compile_definitions(${suffix} PRIVATE BE_SUFFIX=${suffix} BE_REAL=${real} BE_PARTS=${parts})
       target_link_libraries(_batched_expm_cpu PRIVATE ${suffix})
