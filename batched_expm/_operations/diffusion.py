@@ -44,11 +44,20 @@ def is_steep(ops: Arithmetic, t: Array, moved: Array, sizes: Array) -> Array:
 
     `moved` is E G, and `sizes` are those of Gd's rows. As a rule dQd = (EG) (EG)^H dt, which does
     not cancel where A is stiff. But the far entries of EG are not as accurate as the rows of Gd
-    that divide them. So a steep page takes a change of t as one of A by A dt / t, and of G by
-    G dt / 2t.
+    that divide them. So a steep page takes its change of t from `move_t_into_system`.
     """
     rates = ops.xp.sqrt(ops.xp.abs(t)) * row_norms(ops, moved)
     return ops.xp.any(rates > 4 * sizes, axis=-2, keepdims=True)
+
+
+def move_t_into_system(at: Point, tangents: Arrays, pages: Array) -> Arrays:
+    """dA, dt / t and dG, where a change of t is one of A by A dt / t, and of G by G dt / 2t.
+
+    Only these `pages` are changed, and none of them may have t = 0.
+    """
+    ops, (a, t, g), (da, dt, dg) = at.ops, at.operands[:3], tangents
+    rate = dt * ops.cast(pages, t) / ops.xp.where(pages, t, ops.number(1, t))
+    return total(da, rate * a), rate, total(dg, (0.5 * rate) * g)
 
 
 def columns_entries(operands: Arrays) -> int:
@@ -70,7 +79,10 @@ class DualSystem(NamedTuple):
     floor: Array
 
     @classmethod
-    def of(cls, at: Point, da: Array | None, dg: Array | None) -> "DualSystem":
+    def of(
+        cls, at: Point, da: Array | None, dg: Array | None, own: Array | None = None
+    ) -> "DualSystem":
+        """`own` is the Gd of this point, if the caller has it."""
         ops, n, (a, t, g) = at.ops, at.n, at.operands[:3]
         da = at.zeros(n, n) if da is None else da
         dg = at.zeros(*g.shape[-2:]) if dg is None else dg
@@ -83,7 +95,10 @@ class DualSystem(NamedTuple):
         both = at.run(DIFFUSION, *operands, k=2 * at.task.k)[1]
         plain = at.run(DIFFUSION, *map(ops.detach, (a, t, g)), k=0)[1]
         # See `DiffusionReverse` for why the factor must be the very one that the user got.
-        own = at.run(DIFFUSION, a, t, g)[1] if at.task.k == 1 else both[..., :n, :n]
+        if at.task.k != 1:
+            own = both[..., :n, :n]
+        elif own is None:
+            own = at.run(DIFFUSION, a, t, g)[1]
         factor = Pivoted.of(ops, own)
         floor = floor_between(ops, plain, ops.detach(own), judged_states(at.task, n))
         change = both[..., n:, :n] * scale
@@ -137,14 +152,14 @@ class Diffusion(IntegralFlow):
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         """See `is_steep` for the two ways in which t moves Gd."""
         ops, xp, (a, t, g), (da, dt, dg) = at.ops, at.ops.xp, at.operands, tangents
+        factor = None
         if dt is not None:
             e, factor = at.run(self, a, t, g)  # `EXPM` may take too low a degree for far entries
             moved, sizes = ops.matmul(e, g), row_norms(ops, ops.detach(factor))
             steep = is_steep(ops, ops.detach(t), ops.detach(moved), sizes)
-            rate = dt * ops.cast(steep, t) / xp.where(steep, t, ops.number(1, t))
-            da, dg = total(da, rate * a), total(dg, (0.5 * rate) * g)
+            da, _, dg = move_t_into_system(at, tangents, steep)
             moved = xp.where(steep, ops.number(0, moved), moved)
-        dual = DualSystem.of(at, da, dg)
+        dual = DualSystem.of(at, da, dg, factor)
         change = dual.change
         if dt is not None:
             change = change + (0.5 * dt) * ops.matmul(moved, ops.adjoint(dual.factor.solve(moved)))

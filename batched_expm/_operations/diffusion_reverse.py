@@ -27,6 +27,7 @@ from .diffusion import (
     is_steep,
     judged_states,
     largest_sources,
+    move_t_into_system,
 )
 from .expm import EXPM_REVERSE
 from .flow import Reverse
@@ -147,7 +148,7 @@ class DiffusionReverse(Reverse):
 
         With K = Z L^-1, which is twice the gradient in Qd, and F the floor's share of it, that is
         the gradient of <(K + F) dR, L> - <K dL, L> with K, F and dL held fixed. The dual system's
-        reverse operation gives it. A change of t is one of A by A dt / t, and of G by G dt / 2t.
+        reverse operation gives it.
         """
         ops, n, batch = at.ops, at.n, batch_shape(*at.operands)
         (a, t, g, grad_e, grad_l, _), (da, dt, dg) = at.operands, tangents
@@ -159,8 +160,7 @@ class DiffusionReverse(Reverse):
             return None, None, None
         of_rate: Arrays = (None, None, None)
         if dt is not None:
-            rate = dt * ops.cast(t != 0, t) / ops.xp.where(t != 0, t, ops.number(1, t))
-            da, dg = total(da, rate * a), total(dg, (0.5 * rate) * g)
+            da, rate, dg = move_t_into_system(at, tangents, t != 0)
             each = tuple(ops.spread(x, batch) for x in (a, t, g))
             in_a, in_t, in_g = DIFFUSION.pull_back(at, each, [True] * 3, (None, grad_l))
             of_rate = rate * in_a, -rate * in_t, (0.5 * rate) * in_g
