@@ -72,8 +72,7 @@ def test_derivatives_of_qd_through_its_factor(engine, name, dtype):
 @pytest.mark.parametrize(
     ("name", "n", "dtype"),
     [(name, 7, dtype) for name in SYSTEMS for dtype in ("float32", "complex128")]
-    # Masses stop at the length that the manual promises. The others go on into the page space.
-    + [(name, 16 if name == "masses" else 26, "float64") for name in SYSTEMS],
+    + [(name, 26, "float64") for name in SYSTEMS],  # in the page space
 )
 def test_the_factor_is_unique_and_proportional_to_the_noise(name, n, dtype):
     """So equal draws give equal paths, and the slope in the noise level is known."""
@@ -107,11 +106,57 @@ def test_derivatives_of_a_singular_factor_in_jax(engine):
     assert gap(np.array(jax.jit(jax.grad(ours))(a)), truth(torch.tensor(a))) < 1e-6
 
 
-def test_a_longer_chain_keeps_a_few_digits_of_its_gradient(engine):
-    a, g = map(torch.tensor, system("masses", "float64", 26))
+def masses_with_friction(n, dtype):
+    """With no dampers between them, the far mass is n - 1 jumps from the force."""
+    a, g = system("masses", dtype, n)
+    a[n // 2 :, n // 2 :] *= np.eye(n // 2)
+    return a, g
+
+
+def gap_of_correlations(gd, qd):
+    """In roundoffs, with each state scaled to a variance of 1."""
+    sizes, wide = np.sqrt(abs(np.diag(qd))), gd.astype(qd.dtype)
+    return abs((wide @ wide.conj().T - qd) / sizes / sizes[:, None]).max() / np.finfo(gd.dtype).eps
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"),
+    [(14, "float32"), (16, "float32"), (20, "complex128"), (26, "float64"), (40, "float64")],
+)
+def test_every_row_of_the_factor_of_many_masses_is_right_to_its_own_size(engine, n, dtype):
+    """The far masses are more jumps away than one step's polynomials have terms."""
+    a, g = masses_with_friction(n, dtype)
+    for t in 0.25, 0.4375, 0.875:
+        gd = be.discretize_diffusion(a, g, t, engine=engine).Gd
+        assert gap_of_correlations(gd, reference.noise(a, g @ g.conj().T, t)) < 30
+
+
+@pytest.mark.slow
+def test_every_row_of_the_factor_of_many_masses_on_cuda(cuda_run):
+    a, g = masses_with_friction(16, "float64")
+    gd = cuda_run(be.discretize_diffusion, a, g, 0.4375).Gd
+    assert gap_of_correlations(gd, reference.noise(a, g @ g.T, 0.4375)) < 30
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("n", [2, 5, 24])
+def test_a_step_of_zero_has_no_slope_of_the_factor_for_noise_of_any_size(engine, n, dtype):
+    a, g = (torch.tensor(1000 * matrices.gaussian(x, dtype)) for x in ((n, n), (n, 1)))
+
+    def summed(t):
+        return be.discretize_diffusion(a, g, t, engine=engine).Gd.sum()
+
+    forward, reverse = torch.func.jacfwd, torch.func.grad
+    for slope in reverse(summed), forward(summed), forward(forward(summed)):
+        assert slope(a.new_tensor(0)) == 0
+
+
+def test_gradient_in_the_noise_level_of_many_masses(engine):
+    a, g = map(torch.tensor, masses_with_friction(26, "float64"))
     gd = be.discretize_diffusion(a, g.requires_grad_(), 0.75, engine=engine).Gd
     loss = (gd * torch.tensor(matrices.gaussian(a.shape))).sum()
-    assert abs((torch.autograd.grad(loss, g)[0] * g).sum() - loss) < 1e-3 * gd.abs().sum()
+    found = (torch.autograd.grad(loss, g)[0] * g).sum()
+    assert abs(found - loss) < BOUNDS["float64"] * gd.abs().sum()
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(8, "float32"), (16, "float32"), (32, "float64")])

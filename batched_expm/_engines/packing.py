@@ -74,6 +74,7 @@ def recipe_fields(task: Task, dtype: str, n: int) -> dict[str, Any]:
         "series_degree": recipe.series_degree,
         "longest_chain": LONGEST_CHAIN,
         "legendre_terms": recipe.legendre_terms,
+        "least_squarings": recipe.least_squarings,
         "least_pivot": pivot_floor(precision).least,
         "pivot_floor": pivot_floor(precision).floor,
         "largest_error": precision.roundoff**TRUSTED_DIGITS,

@@ -80,6 +80,8 @@ def decide(
     schemes = recipe.schemes if ops.on_host or planning else recipe.schemes[-1:]
     schemes, chosen, log_radius, squarings = _choose(norms, size, schemes, positive)
     _raise_to(ops, powers, schemes[-1].powers)
+    if recipe.least_squarings:
+        squarings = ops.at_least(squarings, recipe.least_squarings)
     if timed or lifted is not None:
         step = argument.step(ops, squarings)
     else:

@@ -157,6 +157,8 @@ class Pivoted(NamedTuple):
         xp, precision = ops.xp, ops.precision(factor)
         scaled, exponent = normalise(ops, factor)
         live = pivots(ops, scaled) > 2.0**precision.min_exponent / precision.roundoff
+        # A factor of zeros has the least exponent, by which any right-hand side would overflow.
+        exponent = exponent * ops.cast(xp.any(live, axis=-2, keepdims=True), exponent)
         unit, sizes = normalise_rows(ops, xp.where(live, scaled, ops.eye(factor)))
         return cls(ops, factor, unit, ops.cast(live, sizes) / sizes, exponent)
 

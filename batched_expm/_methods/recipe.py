@@ -19,6 +19,8 @@ LONGEST_CHAIN = 12
 DRIVEN = 2.0**-6
 # The longest chain of integrators whose factor Gd gets every pivot.
 _LONGEST_FACTORED_CHAIN = 24
+# Up to this order, the polynomials of one step reach the far end of any chain to rounding.
+_LONGEST_CHAIN_IN_ONE_STEP = 11
 # A page has not settled if it is still alive where this many roundoffs of its rates would show.
 DOUBT = 16
 # A stationary covariance is NaN if its estimated error exceeds the roundoff to this power.
@@ -65,6 +67,7 @@ class Needs(NamedTuple):
     derivative: bool = False  # whether the polynomial's derivative must meet the tolerance too
     polynomial: bool = True  # whether E starts from the polynomial, and not from the series
     series: int = 0  # the argument of an integral's series, in units of X; 0 if there is none
+    far_rows: bool = False  # whether each row must be right to its own size, however long a chain
 
 
 class Recipe(NamedTuple):
@@ -75,6 +78,7 @@ class Recipe(NamedTuple):
     shifts: bool
     series_degree: int
     legendre_terms: int
+    least_squarings: int
     tol: float
     ceiling: int  # log2 of the largest operand that a normal page's powers keep in range
     longest_path: int  # in jumps, that an entry of a result may need
@@ -115,12 +119,21 @@ def recipe_for(needs: Needs, precision: Precision, tol: float | None, n: int) ->
         legendre_terms=legendre_terms(2**top.log_threshold, tol)
         + min(n, _LONGEST_FACTORED_CHAIN)
         - 1,
+        least_squarings=_squarings_for_a_chain(n) if needs.far_rows else 0,
         tol=tol,
         ceiling=precision.max_exponent - 8 - ceil(highest * log2(2 * n)),
         longest_path=path,
         path_factors=factors,
         evenness=_EVEN if path > 1 else _EVEN_WITHOUT_PATHS,
     )
+
+
+def _squarings_for_a_chain(n: int) -> int:
+    """So many that a path through all n states makes two jumps a step, on average.
+
+    Hardly any then makes more in one step than the degree, where the polynomials would cut it off.
+    """
+    return ceil(log2((n - 1) / 2)) if n > _LONGEST_CHAIN_IN_ONE_STEP else 0
 
 
 class PivotFloor(NamedTuple):

@@ -120,7 +120,7 @@ class Diffusion(IntegralFlow):
     name = "diffusion"
     operands = (MATRIX, STEP, Operand("G", "nr"))
     results = (TRANSITION, Operand("Gd", "nn"))
-    needs = Needs(series=2)
+    needs = Needs(series=2, far_rows=True)
     matrices = 13
     saves_results = True
 

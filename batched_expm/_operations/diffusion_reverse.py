@@ -43,7 +43,7 @@ class DiffusionReverse(Reverse):
     is taken at the very Gd from which the cotangent was computed.
     """
 
-    needs = Needs(derivative=True, series=2)
+    needs = Needs(derivative=True, series=2, far_rows=True)
     matrices = 36  # with a share of the Legendre terms' reflections
 
     def __init__(self, forward: Diffusion) -> None:

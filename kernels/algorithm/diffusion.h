@@ -30,6 +30,7 @@ struct NoiseFactor {
   BE_INLINE int begin(Pages& pages, int slot_g) {
     const int n = core.space.order();
     core.begin(pages);
+    core.shorten_step();
     core.invalid = core.invalid | (real(core.t) < Real(0));
     const long long columns = pages.columns(slot_g);
     if (0 < columns && columns <= n) {

@@ -228,7 +228,9 @@ struct DiffusionReverse : Reverse<Space> {
 
     // Z += L^-H U, where U is the upper triangle of N^H - N with half its diagonal, and N = L^H Z.
     space.adjoint(upper, gd.l);
-    const Lane l_exponent = normalise(upper, cells, space.largest_binade(upper, cells)).exponent;
+    const Lane top = space.largest_binade(upper, cells);  // which is 0 at t = 0
+    const Lane l_exponent =
+        normalise(upper, cells, select(top > Real(0), top, splat<Lane>(1))).exponent;
     space.multiply(product, upper, z, n);
     space.adjoint(mirror, product);
     for (int i = 0; i < cells; ++i) product[i] = mirror[i] - product[i];

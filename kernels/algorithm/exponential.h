@@ -194,6 +194,17 @@ struct Exponential {
     const Lane excess = log_norm - scheme->log_threshold;
     squarings = Lane{};
     if (space.any(excess > Real(0))) squarings = nearest(larger(excess, Lane{}) + Real(0.5));
+    set_step(exponent);
+  }
+
+  // Follows `begin`, in an operation whose recipe may have `least_squarings`.
+  BE_INLINE void shorten_step() {
+    squarings = larger(squarings, splat<Lane>(recipe.least_squarings));
+    set_step(unit.exponent + time_exponent);
+  }
+
+  // For tA = 2^exponent time unit.
+  BE_INLINE void set_step(Lane exponent) {
     step = scale_by(time, exponent - squarings);
     Number* weight = taylor.weight;
     weight[0] = step;

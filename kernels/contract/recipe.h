@@ -27,7 +27,7 @@ struct Recipe {
   Real takes_time;                               // whether the second slot is for t, or else t = 1
   Real tol;
   Real driven;  // `DRIVEN`
-  Real series_degree, longest_chain, legendre_terms;
+  Real series_degree, longest_chain, legendre_terms, least_squarings;
   Real least_pivot, pivot_floor;                  // `PivotFloor`
   Real doubt, most_doublings, largest_error;      // of the stationary covariance
   Real unbalanced, balanced, balancing_sweeps;    // `UNBALANCED`, `BALANCED` and `MOST_SWEEPS`
