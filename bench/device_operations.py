@@ -58,9 +58,9 @@ def count(a: np.ndarray) -> tuple[torch.Tensor, int, int]:
 
 
 def count_factor(n: int) -> int:
-    """The operations of `discretize_diffusion`, on pages that take two doublings."""
+    """The operations of `discretize_diffusion`, on pages that take six doublings up to n = 129."""
     a = matrices.gaussian((4, n, n), "float32")
-    a *= 3 / np.linalg.norm(a @ a, 1, axis=(1, 2), keepdims=True) ** 0.5
+    a *= 48 / np.linalg.norm(a @ a, 1, axis=(1, 2), keepdims=True) ** 0.5
     given = torch.from_numpy(a), torch.ones(1, 1), torch.ones(n, 1)
     with Counting() as counting:
         OnDevice().compute(Task(DIFFUSION, engine="portable"), given)
