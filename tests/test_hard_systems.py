@@ -72,7 +72,8 @@ def test_derivatives_of_qd_through_its_factor(engine, name, dtype):
 @pytest.mark.parametrize(
     ("name", "n", "dtype"),
     [(name, 7, dtype) for name in SYSTEMS for dtype in ("float32", "complex128")]
-    + [(name, 26, "float64") for name in SYSTEMS],  # in the page space
+    + [(name, 26, "float64") for name in SYSTEMS]  # in the page space
+    + [("masses", 16, "float64")],
 )
 def test_the_factor_is_unique_and_proportional_to_the_noise(name, n, dtype):
     """So equal draws give equal paths, and the slope in the noise level is known."""
