@@ -19,7 +19,7 @@ LONGEST_CHAIN = 12
 DRIVEN = 2.0**-6
 # The longest chain of integrators whose factor Gd gets every pivot.
 _LONGEST_FACTORED_CHAIN = 24
-# Up to this order, the polynomials of one step reach the far end of any chain to rounding.
+# Up to this order, one step's polynomials cost the far end of a chain about three digits at most.
 _LONGEST_CHAIN_IN_ONE_STEP = 11
 # A page has not settled if it is still alive where this many roundoffs of its rates would show.
 DOUBT = 16
