@@ -17,7 +17,8 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
-import cuda_traffic
+import cuda_traffic  # which puts the tests' folders on the path
+from cache import cached_file
 
 from batched_expm._engines.cuda.compiler import compile_variant
 from batched_expm._engines.cuda.variant import Variant, variant_for
@@ -59,12 +60,17 @@ def resources(variant: Variant, architecture: int = 80) -> Resources:
 
 def resources_of_ptx(ptx: bytes, architecture: int) -> Resources:
     """The same by NVRTC's second stage alone, which is a third of the work."""
-    with tempfile.TemporaryDirectory() as folder:
-        source, cubin = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
+
+    def assemble(path: Path) -> None:
+        source, cubin = path.with_name("kernel.ptx"), path.with_name("kernel.cubin")
         source.write_bytes(ptx.rstrip(b"\0"))
         arguments = "-v", f"-arch=sm_{architecture}", source, "-o", cubin
         log = _run_tool("nvidia-cuda-nvcc", "ptxas", *arguments)
-        return _from_log(cubin.read_bytes(), log)
+        path.write_bytes(log.encode() + b"\0" + cubin.read_bytes())
+
+    inputs = ptx, f"{architecture} {metadata.version('nvidia-cuda-nvcc')}".encode()
+    log, _, cubin = cached_file("ptxas", inputs, assemble).read_bytes().partition(b"\0")
+    return _from_log(cubin, log.decode())
 
 
 def instruction_mix(cubin: bytes) -> str:

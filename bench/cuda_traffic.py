@@ -18,7 +18,7 @@ from batched_expm._engines.cuda.variant import Variant, variant_for
 from batched_expm._operations import OPERATIONS
 from batched_expm._operations.base import Operation, Task
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path += [str(Path(__file__).parents[1] / x) for x in ("tests", "tests/cuda")]
 import standin
 from samples import sample
 

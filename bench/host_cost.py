@@ -15,7 +15,7 @@ import torch
 
 import batched_expm as be
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path += [str(Path(__file__).parents[1] / x) for x in ("tests", "tests/cuda")]
 import standin
 
 FLOOR = 3  # the most that a CUDA call may cost, in CPU calls

@@ -5,7 +5,7 @@ option(BATCHED_EXPM_ALL_BUILDS "Build for every instruction set, and not only th
 option(BATCHED_EXPM_CHECKED "Build under the address and undefined-behaviour sanitizers" OFF)
 
 # The CUDA kernel is compiled on the user's machine at first use, so it ships as source.
-install(DIRECTORY algorithm contract cuda spaces DESTINATION batched_expm/_engines/source)
+install(DIRECTORY algorithm contract cuda spaces DESTINATION batched_expm/_source)
 
 include(CheckLanguage)
 if(CMAKE_CXX_COMPILER AND NOT EXISTS "${CMAKE_CXX_COMPILER}")

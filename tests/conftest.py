@@ -5,9 +5,9 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import array_api_strict
+import cache
 import hypothesis
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ from helpers_jax import strict_jax
 
 gc.set_threshold(50_000)  # full passes over the frameworks' heaps took a twentieth of the time
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # three libraries share one GPU
-os.environ.setdefault("BATCHED_EXPM_CACHE", str(Path(__file__).parents[1] / "build" / "cuda"))
+os.environ.setdefault("BATCHED_EXPM_CACHE", str(cache.FOLDER / "nvrtc"))
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None

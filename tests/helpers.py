@@ -4,13 +4,12 @@ import os
 import subprocess
 import sys
 import textwrap
-from itertools import groupby
 
 import matrices
 import numpy as np
 
 import batched_expm as be
-from batched_expm._engines.cuda.variant import variant_for
+from batched_expm import _contract as contract
 from batched_expm._operations import OPERATIONS
 from batched_expm._operations.base import Task
 
@@ -104,15 +103,9 @@ TRUTHS = {
 KERNEL_TASKS = {
     name: Task(operation, k=3 if name.startswith("phi") else 1)
     for name, operation in OPERATIONS.items()
-    if not operation.works_in_double  # the filter is real, and has its own sizes
-}
-
-
-def layout_orders(task, dtype):
-    """The least and the largest order of each size of a CUDA team."""
-    variants = [x for n in range(1, 65) if not isinstance(x := variant_for(task, dtype, n), str)]
-    teams = [list(team) for _, team in groupby(variants, lambda x: x.team)]
-    return [(team[0].n, team[-1].n) for team in teams]
+    if name in contract.operations()
+    and not operation.works_in_double  # the filter is real, and has its own sizes
+} | {"expm1": Task(OPERATIONS["expm1"])}
 
 
 def operands(pages, n, dtype):

@@ -7,9 +7,10 @@ task and on the operands' layouts, so a call is kept under those.
 from collections.abc import Callable
 from typing import Any
 
+from .. import _contract as contract
 from .._arithmetic import Array, Arrays
 from .._operations.base import Scalar, Task
-from . import contract, cpu, cuda
+from . import cpu, cuda
 from .memory import UNREADABLE, DeviceMemory, Gpu, Memory
 
 Call = cpu.Call | cuda.Call
@@ -23,7 +24,7 @@ def refusal_anywhere(task: Task) -> str | None:
         return "the portable engine was asked for"
     if task.method is not None:
         return f"{type(task.method).__name__}'s method has none"
-    if task.operation.name not in contract.operations():
+    if task.operation.kernel not in contract.operations():
         return f"{task.operation.name} has only its portable definition"
     return None
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _contract as contract
 from .._arithmetic import Arrays, Shape, batch_shape
 from .._operations.base import Task
-from . import contract
 from .extension import chosen_build, load
 from .folding import plan_fold
 from .memory import UNREADABLE
@@ -23,8 +23,8 @@ _ALL_THREADS = 2**20
 _BLOCKS = ((4, 256), (15, 128), (48, 32), (inf, 8))
 _ALWAYS_FASTER = 160  # than BLAS, up to this order
 _RUN_NANOSECONDS = 25e3  # what a thread's run of pages should take
-_LONGEST_RUN, _WIDEST_VECTOR = 1024, 16
-_LARGEST_IN_LANES = 24  # the order up to which any operation may put a page in each lane
+_LONGEST_RUN, _WIDEST_VECTOR = contract.constant("longest_run"), contract.constant("widest_vector")
+_LARGEST_IN_LANES = contract.constant("largest_in_lanes")
 _TRACK_GROUP = 48  # fills whole vectors, and whole tiles of the rows of larger states
 
 
@@ -90,7 +90,7 @@ def prepare(task: Task, operands: Arrays, dtype: str, devices: int = 1) -> Call:
     fold = plan_fold(task, operands, block, devices=devices)
     settings = contract.pack(
         "Settings",
-        operation=contract.operations().index(operation.name),
+        operation=contract.operations().index(operation.kernel),
         n=n,
         steps=fold.steps,
         page_picoseconds=int(1e3 * nanoseconds),

@@ -5,7 +5,7 @@ import warnings
 from importlib import import_module
 from typing import Any
 
-from . import contract
+from .. import _contract as contract
 
 _KNOWN_BUILDS = ("baseline", "avx2", "avx512")
 _ALL_BUILDS = "pip's option -C cmake.define.BATCHED_EXPM_ALL_BUILDS=ON"

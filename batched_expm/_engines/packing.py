@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _contract as contract
 from .._arithmetic import Arrays
 from .._methods.recipe import (
     BALANCED,
@@ -24,7 +25,6 @@ from .._methods.recipe import (
 )
 from .._operations.base import Task
 from .._precision import DOUBLE, SINGLE
-from . import contract
 from .folding import Fold
 
 

@@ -2,7 +2,7 @@
 
 A filter in companion form can span thirty decades, which its exponential cannot keep in single
 precision. D^-1 A D, for a diagonal D of powers of two, is the same system without that span.
-kernels/algorithm/balancing.h is the counterpart of this file.
+kernels/algorithm/core/balancing.h is the counterpart of this file.
 """
 
 from .._arithmetic import Arithmetic, Array, Arrays

@@ -12,7 +12,6 @@ from .scaling import normalise, normalise_rows, row_norms
 
 # Above this order the library's QR is used, where the loop below would be many small operations.
 _LARGEST_BY_LOOP = 16
-_APART = 16  # times the square root of a roundoff, which is how well a floor fixes a factor
 
 
 class Factored(NamedTuple):
@@ -81,13 +80,12 @@ def floor_sizes(ops: Arithmetic, factor: Array, sources: Array) -> Array:
     return ops.xp.where(own < pivot_floor(ops.precision(factor)).floor ** 1.5 * gross, gross, own)
 
 
-def floor_of(ops: Arithmetic, factor: Array, sizes: Array, judged: int) -> Array:
+def floor_of(ops: Arithmetic, factor: Array, sizes: Array) -> Array:
     """Each page's floor, as a share of the sizes: 0 unless Q is singular to rounding.
 
     Rounding would then choose whole columns of L. So that page gets the factor of
     Q + floor^2 diag(Q), which is unique and moves Q by a roundoff. The test is on the inverse of L
-    with its rows scaled to 1, since that can be huge where no pivot is small. Only the first
-    `judged` rows count.
+    with its rows scaled to 1, since that can be huge where no pivot is small.
     """
     xp, precision, eye = ops.xp, ops.precision(factor), ops.eye(factor)
     least, floor = pivot_floor(precision)
@@ -96,19 +94,7 @@ def floor_of(ops: Arithmetic, factor: Array, sizes: Array, judged: int) -> Array
     scaled = xp.where(live & sound, factor / xp.where(live, sizes, ops.number(1, sizes)), eye)
     inverse = ops.solve_triangular(scaled, eye, lower=True)
     bounded = ops.largest_part(inverse[..., None, :])[..., 0] * least < 1
-    singular = ~(sound & bounded)[..., :judged, :]
-    return floor * ops.cast(xp.any(singular, axis=(-2, -1), keepdims=True), sizes)
-
-
-def floor_between(ops: Arithmetic, plain: Array, factor: Array, judged: int) -> Array:
-    """The same, from the factor before and after.
-
-    A floor raises the pivots' product four times or more, so the shares that they gain add up to
-    at least 3 / 4.
-    """
-    before, after = (pivots(ops, x)[..., :judged, :] for x in (plain, factor))
-    gained = ops.total((after - before) / ops.xp.where(after > 0, after, ops.number(1, after)))
-    return pivot_floor(ops.precision(factor)).floor * ops.cast(gained > 0.5, after)
+    return floor * ops.cast(xp.any(~(sound & bounded), axis=(-2, -1), keepdims=True), sizes)
 
 
 def pivots(ops: Arithmetic, factor: Array) -> Array:
@@ -121,29 +107,11 @@ def add_floor(ops: Arithmetic, factor: Array, diagonal: Array, with_w: bool = Fa
     return triangularise(ops, ops.block([factor, diagonal * ops.eye(factor)]), with_w)
 
 
-def turned(ops: Arithmetic, change: Array, other: Array, factor: Array) -> Array:
-    """From the dR that goes with another square root of Q, the one that goes with this factor.
-
-    The tiny rows at the far end of a long chain choose whole columns. So two runs can agree on Q
-    and yet give factors that lie far apart. With [L, dI] = K [W, .] and d = sqrt(u) |L|, this adds
-    dR (K^-1 (other - L))^H W, which keeps dR other^H to about d |dR|.
-    """
-    xp, root = ops.xp, ops.precision(factor).roundoff ** 0.5
-    factor, exponent = normalise(ops, factor)
-    gap = ops.scale_down(other, exponent) - factor
-    apart = xp.any(xp.abs(gap) > _APART * root, axis=(-2, -1), keepdims=True)
-    if not ops.maybe(apart):
-        return change
-    k, w = add_floor(ops, factor, ops.number(root, factor), True)
-    turn = ops.adjoint(ops.solve_triangular(k, gap, lower=True))
-    turn = xp.where(apart, ops.matmul(turn, w[..., : factor.shape[-1]]), ops.number(0, turn))
-    return change + ops.matmul(change, turn)
-
-
 class Pivoted(NamedTuple):
-    """A factor L made ready for solves. The unknown of a pivot that is zero is zero too.
+    """A factor L made ready for solves. The unknown of a row of zeros is zero too.
 
-    So is that of a pivot so far below the page's largest entry that the unknown could overflow.
+    A page is `lost` if another row's pivot is subnormal, or so far below the page's largest entry
+    that its unknown could overflow. Its derivatives are NaN.
     """
 
     ops: Arithmetic
@@ -151,16 +119,19 @@ class Pivoted(NamedTuple):
     unit: Array  # L with each row divided by its size, and a row of I for each zero pivot
     inverse_sizes: Array  # a column, with 0 for each zero pivot
     exponent: Array  # of L's largest entry, by which the sizes have been divided
+    lost: Array
 
     @classmethod
     def of(cls, ops: Arithmetic, factor: Array) -> "Pivoted":
         xp, precision = ops.xp, ops.precision(factor)
         scaled, exponent = normalise(ops, factor)
         live = pivots(ops, scaled) > 2.0**precision.min_exponent / precision.roundoff
+        live = live & (pivots(ops, factor) > 2.0**precision.min_exponent)
+        lost = xp.any(~live & (factor != 0), axis=(-2, -1), keepdims=True)
         # A factor of zeros has the least exponent, by which any right-hand side would overflow.
         exponent = exponent * ops.cast(xp.any(live, axis=-2, keepdims=True), exponent)
         unit, sizes = normalise_rows(ops, xp.where(live, scaled, ops.eye(factor)))
-        return cls(ops, factor, unit, ops.cast(live, sizes) / sizes, exponent)
+        return cls(ops, factor, unit, ops.cast(live, sizes) / sizes, exponent, lost)
 
     def solve(self, x: Array) -> Array:
         """L^-1 x."""
@@ -188,7 +159,7 @@ class Pivoted(NamedTuple):
         upper = self.upper_half(self.solve(dr))
         dl = dr + ops.matmul(self.factor, ops.adjoint(upper) - upper)
         lower = xp.tril(xp.ones_like(ops.eye(dl))) != 0
-        return xp.where(lower | (self.inverse_sizes == 0), dl, ops.number(0, dl))
+        return self._unless_lost(xp.where(lower | (self.inverse_sizes == 0), dl, ops.number(0, dl)))
 
     def cotangent(self, grad_l: Array) -> Array:
         """The adjoint of `tangent`: the Z with <Z, dR> = <grad_l, dL>.
@@ -197,4 +168,13 @@ class Pivoted(NamedTuple):
         """
         ops = self.ops
         product = ops.matmul(ops.adjoint(self.factor), grad_l)
-        return grad_l + self.solve_adjoint(self.upper_half(ops.adjoint(product) - product))
+        skew = ops.adjoint(product) - product
+        return self._unless_lost(grad_l + self.solve_adjoint(self.upper_half(skew)))
+
+    def _unless_lost(self, x: Array) -> Array:
+        return nan_where(self.ops, self.lost, x)
+
+
+def nan_where(ops: Arithmetic, pages: Array, x: Array) -> Array:
+    """x with these pages NaN. As a product, it makes their derivatives NaN too."""
+    return x * ops.set_nan(pages, ops.cast(~pages, x))

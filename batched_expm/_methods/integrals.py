@@ -1,4 +1,4 @@
-"""What the integrals of the exponential share. kernels/algorithm/series.h is its counterpart.
+"""What the integrals of the exponential share. kernels/algorithm/core/series.h is its counterpart.
 
 psi_k stands for k! phi_k, which is near I at a small argument whatever k is.
 """

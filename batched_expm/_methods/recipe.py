@@ -4,7 +4,8 @@ from functools import lru_cache
 from math import ceil, factorial, log2
 from typing import NamedTuple
 
-from .._precision import Precision
+from .._contract import constant
+from .._precision import DOUBLE, SINGLE, Precision
 from . import tables
 from .thresholds import legendre_terms, series_degree, threshold
 
@@ -18,7 +19,12 @@ LONGEST_CHAIN = 12
 # A state is driven by noise of its own if its entry of Q is at least this share of the largest.
 DRIVEN = 2.0**-6
 # The longest chain of integrators whose factor Gd gets every pivot.
-_LONGEST_FACTORED_CHAIN = 24
+_LONGEST_FACTORED_CHAIN = constant("longest_factored_chain")
+# What the CUDA kernel has room for. It is all that the unit roundoff asks for.
+_MOST_LEGENDRE_TERMS = {
+    SINGLE: constant("single_legendre_terms"),
+    DOUBLE: constant("double_legendre_terms"),
+}
 # Up to this order, one step's polynomials cost the far end of a chain about three digits at most.
 _LONGEST_CHAIN_IN_ONE_STEP = 11
 # A page has not settled if it is still alive where this many roundoffs of its rates would show.
@@ -110,15 +116,14 @@ def recipe_for(needs: Needs, precision: Precision, tol: float | None, n: int) ->
     factors = 1 + needs.derivative
     path = factors * (n - 1) + needs.derivative + bool(needs.series)
     size = 2**top.log_threshold * needs.series
+    terms = min(legendre_terms(2**top.log_threshold, tol), _MOST_LEGENDRE_TERMS[precision])
     return Recipe(
         # Sampled systems always get the top degree, for the sake of their small entries.
         schemes=(top,) if needs.series else tuple(schemes),
         reach=precision.reach(highest),
         shifts=needs.shift,
         series_degree=series_degree(size, tol) + needs.derivative if needs.series else 0,
-        legendre_terms=legendre_terms(2**top.log_threshold, tol)
-        + min(n, _LONGEST_FACTORED_CHAIN)
-        - 1,
+        legendre_terms=terms + min(n, _LONGEST_FACTORED_CHAIN) - 1,
         least_squarings=_squarings_for_a_chain(n) if needs.far_rows else 0,
         tol=tol,
         ceiling=precision.max_exponent - 8 - ceil(highest * log2(2 * n)),

@@ -1,6 +1,6 @@
 """Pages whose single entries need more than a small error in norm.
 
-kernels/algorithm/structure.h is the counterpart of this file.
+kernels/algorithm/core/structure.h is the counterpart of this file.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The default method. kernels/algorithm/exponential.h is its counterpart.
+"""The default method. kernels/algorithm/core/exponential.h is its counterpart.
 
 T_m - I comes from a scheme of Bader, Blanes and Casas, and is squared with the diagonal split off.
 """

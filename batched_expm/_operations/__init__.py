@@ -3,6 +3,7 @@
 from .base import Operation
 from .diffusion import DIFFUSION
 from .diffusion_reverse import DIFFUSION_REVERSE
+from .diffusion_tangent import DIFFUSION_TANGENT
 from .expm import EXPM, EXPM_REVERSE
 from .expm1 import EXPM1
 from .frechet import FRECHET
@@ -28,6 +29,7 @@ OPERATIONS: dict[str, Operation] = {
         NOISE_REVERSE,
         DIFFUSION,
         DIFFUSION_REVERSE,
+        DIFFUSION_TANGENT,
         STATIONARY,
         PROPAGATE,
         PROPAGATE_REVERSE,

@@ -6,8 +6,7 @@ Among operands, results, tangents and cotangents, None stands for one that is ab
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -55,10 +54,6 @@ class Scalar(float):
     shape, ndim = (1, 1), 2
 
 
-def gradient_of(array: Operand) -> Operand:
-    return Operand(f"grad_{array.name}", array.axes)
-
-
 def broadcasts(*stacks: Array) -> bool:
     """Whether the batch axes of the stacks broadcast."""
     lengths: dict[int, Any] = {}
@@ -97,10 +92,16 @@ class Operation:
         """Each operation is one object, also after a trip to another process."""
         return _named, (self.name,)
 
-    @cached_property
+    @property
+    def kernel(self) -> str:
+        """The name under which kernels/contract/operations.h would list it."""
+        return self.name
+
+    @property
     def time(self) -> Operand | None:
         """The second operand, if it is a time."""
-        return next((x for x in self.operands[1:2] if not x.axes), None)
+        operands = self.operands
+        return operands[1] if len(operands) > 1 and not operands[1].axes else None
 
     def check(self, operands: Arrays) -> None:
         """Raise an error unless these stacks go together. The kernels rely on it.
@@ -145,9 +146,9 @@ class Operation:
         real_products = products * (2 if dtype.kind == "c" else 1)
         return float(real_products * dtype.itemsize * (0.2 + n * n * (0.35 + n / 36)))
 
-    def specialised(self, task: "Task", operands: Arrays) -> "Task":
-        """The task with the `k` that a CUDA kernel for these operands is compiled for."""
-        return task
+    def width(self, operands: Arrays) -> int:
+        """The number of inputs or sensors, if a CUDA kernel is compiled for it, and else 1."""
+        return 1
 
     def kernel_page(self, result: Operand, shape: Shape, operands: Arrays) -> Shape:
         """The last two axes that a kernel writes, for a result that is a sum and has this shape."""
@@ -192,7 +193,7 @@ class Operation:
         """About how many n x n matrices the kernel holds at once."""
         return self.matrices
 
-    def sample(self, draw: Callable[..., Array], n: int, k: int = 1) -> Arrays:
+    def sample(self, draw: Callable[..., Array], n: int, width: int = 1) -> Arrays:
         """Well-conditioned NumPy operands to check a kernel on; `draw(*page)` gives a stack."""
         a = draw(n, n)
         a = a / (2 * np.linalg.norm(a, axis=(1, 2), keepdims=True)) - 0.75 * np.eye(n)
@@ -230,11 +231,13 @@ class Task:
     engine: str = "auto"
     k: int = 1  # the order of phi
     wanted: int = -1  # a bit for each result, of an operation that can leave some out
+    key: tuple[Any, ...] = field(init=False, repr=False, compare=False)
 
-    @cached_property
-    def key(self) -> tuple[Any, ...]:
-        """All its fields, in a form that is several times quicker to look up."""
-        return tuple(vars(self).values())
+    def __post_init__(self) -> None:
+        # Several times quicker to look up than the task. `cached_property` would take a lock, which
+        # a forked child can inherit held.
+        key = self.operation, self.method, self.tol, self.engine, self.k, self.wanted
+        object.__setattr__(self, "key", key)
 
     def wants(self, result: int) -> bool:
         return bool(self.wanted >> result & 1)
@@ -288,6 +291,10 @@ class Point:
 
     def run(self, operation: Operation, *operands: Array, **options: Any) -> Arrays:
         return self.evaluate(self.derived(operation, **options), operands)
+
+    def point(self, operation: Operation, *operands: Array, **options: Any) -> "Point":
+        """Where to take the derivatives of what `run` would give."""
+        return Point(self.ops, self.evaluate, self.derived(operation, **options), operands)
 
     def one(self) -> Array:
         return self.zeros(1, 1) + 1

@@ -1,4 +1,4 @@
-"""The gradients of E and Gd in one pass, and the derivatives of those gradients."""
+"""The gradients of E and Gd in one pass."""
 
 from collections.abc import Callable, Sequence
 from math import sqrt
@@ -11,6 +11,7 @@ from .._methods.factor import (
     add_floor,
     floor_of,
     floor_sizes,
+    nan_where,
     pivots,
     triangularise,
 )
@@ -18,25 +19,16 @@ from .._methods.legendre import legendre_columns, reverse_legendre, root_of_step
 from .._methods.recipe import Needs
 from .._methods.scaling import ldexp, normalise
 from .._methods.squaring import Split, square_once
-from .base import Operand, Point, Task, total
-from .diffusion import (
-    DIFFUSION,
-    Diffusion,
-    DualSystem,
-    columns_entries,
-    is_steep,
-    judged_states,
-    largest_sources,
-    move_t_into_system,
-)
-from .expm import EXPM_REVERSE
-from .flow import Reverse
+from .base import Point, Task
+from .diffusion import DIFFUSION, Diffusion, columns_entries, is_steep, largest_sources
+from .diffusion_second import gradient_of_tangent, wakes
+from .flow import FlowReverse
 from .frechet import double_derivative
 from .integral import slope_and_exponential
 
 
-class DiffusionReverse(Reverse):
-    """Its last operand is Gd as the user got it, or None, and has no derivative.
+class DiffusionReverse(FlowReverse):
+    """Its last operand is Gd as the user got it, or None.
 
     Below a small pivot p, the entries of Gd are right to a roundoff over p, and their derivatives
     are as large as 1 / p. In a loss such as Gd Gd^H those errors cancel, but only if the derivative
@@ -46,23 +38,13 @@ class DiffusionReverse(Reverse):
     needs = Needs(derivative=True, series=2, far_rows=True)
     matrices = 36  # with a share of the Legendre terms' reflections
 
-    def __init__(self, forward: Diffusion) -> None:
-        super().__init__(forward)
-        self.operands = (*self.operands, Operand("Gd", "nn", optional=True))
-
     def scratch_entries(self, task: Task, operands: Arrays) -> int:
         return 2 * (super().scratch_entries(task, operands) + columns_entries(operands))
 
-    def sample(self, draw: Callable[..., Array], n: int, k: int = 1) -> Arrays:
+    def sample(self, draw: Callable[..., Array], n: int, width: int = 1) -> Arrays:
         a, t, g, grad_e, grad_l, factor = super().sample(draw, n)
         small = 1 / (4 * sqrt(n))
         return a, t, small * g + np.eye(n), grad_e, grad_l, small * np.tril(factor, -1) + np.eye(n)
-
-    def tangent(self, at: Point, tangents: Arrays) -> Arrays:
-        return super().tangent(at, tangents[:-1])
-
-    def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
-        return *super().adjoint(at, wanted[:-1], cotangents), None
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         """Back through the steps that found Gd.
@@ -126,7 +108,7 @@ class DiffusionReverse(Reverse):
         slope, e = slope_and_exponential(taylor, start) if task.wants(1) else (None, None)
         last, sources = ops.iterate(most, advance, state)[2:4]
         sizes, moved = floor_sizes(ops, last, sources), None if e is None else product(e, g)
-        z, grad_t = _reverse_last_factor(ops, last, sizes, given, judged_states(task, n), z, moved)
+        z, grad_t = _reverse_last_factor(ops, last, sizes, given, z, moved)
         if grad_t is not None:
             grad_t = grad_t * ops.power_of_two(z_exponent) + ops.inner(ops.adjoint(slope), grad_e)
         carried = ops.spread(z, batch), ops.spread(t * grad_e, batch)
@@ -144,45 +126,14 @@ class DiffusionReverse(Reverse):
         return tuple(x if x is None else ops.set_nan(backwards, x) for x in found)
 
     def hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
-        """The gradient of <grad_Gd, dGd>, and likewise for E.
+        operands, cotangents = self.split(at.operands)
+        return gradient_of_tangent(at, operands, tangents, *cotangents)
 
-        With K = Z L^-1, which is twice the gradient in Qd, and F the floor's share of it, that is
-        the gradient of <(K + F) dR, L> - <K dL, L> with K, F and dL held fixed. The dual system's
-        reverse operation gives it.
-        """
-        ops, n, batch = at.ops, at.n, batch_shape(*at.operands)
-        (a, t, g, grad_e, grad_l, _), (da, dt, dg) = at.operands, tangents
-        of_e: Arrays = (None, None)
-        if grad_e is not None:
-            of_ad = Point(ops, at.evaluate, at.derived(EXPM_REVERSE), (a, t, grad_e))
-            of_e = EXPM_REVERSE.hessian(of_ad, wanted[:2], (da, dt))
-        if not any(wanted) or all(x is None for x in tangents):
-            return None, None, None
-        of_rate: Arrays = (None, None, None)
-        if dt is not None:
-            da, rate, dg = move_t_into_system(at, tangents, t != 0)
-            each = tuple(ops.spread(x, batch) for x in (a, t, g))
-            in_a, in_t, in_g = DIFFUSION.pull_back(at, each, [True] * 3, (None, grad_l))
-            of_rate = rate * in_a, -rate * in_t, (0.5 * rate) * in_g
-
-        dual = DualSystem.of(at, da, dg)
-        factor, z = dual.factor, dual.factor.cotangent(grad_l)
-        shares = pivots(ops, factor.solve_adjoint(dual.floor**2 * ops.adjoint(z)))
-        turned = ops.matmul(z, factor.solve(dual.change - dual.tangent(dual.change)))
-        zero = at.zeros(n, n)
-        cotangent = ops.block(
-            [turned + shares * dual.change, zero], [(z + shares * factor.factor) * dual.scale, zero]
-        )
-        in_a, in_t, in_g = at.run(self, *dual.operands, None, cotangent, None, k=2 * at.task.k)
-        of_dual = in_a[..., :n, :n] + in_a[..., n:, n:], in_t, in_g[..., :n, :]
-        return tuple(
-            total(*[x if x is None else ops.sum_to(x, operand.shape) for x in terms])
-            if want
-            else None
-            for want, operand, *terms in zip(
-                wanted, (a, t, g), of_dual, of_rate, (*of_e, None), strict=True
-            )
-        )
+    def pushed(self, at: Point, tangents: Arrays) -> Arrays:
+        """These become part of a second derivative."""
+        (de, change), operands = super().pushed(at, tangents), at.operands[:3]
+        factor = at.run(DIFFUSION, *operands)[1]
+        return de, nan_where(at.ops, wakes(at, operands, tangents, factor), change)
 
 
 def _reverse_last_factor(
@@ -190,7 +141,6 @@ def _reverse_last_factor(
     plain: Array,
     sizes: Array,
     given: Array | None,
-    judged: int,
     grad_l: Array,
     moved: Array | None,
 ) -> tuple[Array, Array | None]:
@@ -201,7 +151,7 @@ def _reverse_last_factor(
     As dQd = (EG) (EG)^H dt, that gradient is <L^-H Z^H EG, EG> / 2 and the floor's share.
     """
     xp, n = ops.xp, grad_l.shape[-1]
-    floor = floor_of(ops, plain, sizes, judged)
+    floor = floor_of(ops, plain, sizes)
     floored = add_floor(ops, plain, floor * sizes, True) if ops.maybe(floor > 0) else None
     if given is None:
         given = xp.where(floor > 0, floored.factor, plain) if floored else plain
@@ -219,4 +169,4 @@ def _reverse_last_factor(
     return z, None if moved is None else 0.5 * ops.inner(rate, moved)
 
 
-Diffusion.reverse = DIFFUSION_REVERSE = DiffusionReverse(DIFFUSION)
+Diffusion.reverse = DIFFUSION_REVERSE = DiffusionReverse(DIFFUSION, DIFFUSION.results[1:])

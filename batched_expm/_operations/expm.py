@@ -8,7 +8,7 @@ from .._methods.recipe import Needs
 from .._methods.sastre import Sastre
 from .._methods.scaling import Choices
 from .base import MATRIX, TIME, Operand, Point, Task
-from .flow import Flow, Reverse, direction
+from .flow import Flow, FlowReverse, direction
 from .frechet import FRECHET, through_product
 
 
@@ -50,7 +50,7 @@ def adjoint_argument(ops: Arithmetic, a: Array, t: Array | None) -> tuple[Array,
     return ops.adjoint(a), None if t is None else ops.conj(t)
 
 
-class ExpmReverse(Reverse):
+class ExpmReverse(FlowReverse):
     needs = FRECHET.needs
     matrices = FRECHET.matrices
 

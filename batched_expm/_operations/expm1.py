@@ -9,5 +9,10 @@ class Expm1(Expm):
     needs = Needs(less=1)
     methods = ()
 
+    @property
+    def kernel(self) -> str:
+        """The recipe's `less` takes I off."""
+        return "expm"
+
 
 EXPM1 = Expm1()

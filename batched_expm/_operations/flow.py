@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from .._arithmetic import Array, Arrays, Shape, batch_shape
-from .base import Operation, Point, Task, gradient_of, times, total
+from .._arithmetic import Array, Arrays, batch_shape
+from .base import Operand, Operation, Point, times, total
+from .reverse import Reverse
 
 
 class Flow(Operation):
@@ -12,7 +13,7 @@ class Flow(Operation):
     In the second case the first result is E, and the last does depend on M.
     """
 
-    reverse: "Reverse"
+    reverse: "FlowReverse"
 
     def doubled(self, at: Point, m: Array) -> Array:
         """M, or the last result's cotangent, for the dual system of `Point.dual`."""
@@ -27,8 +28,7 @@ class Flow(Operation):
         self, at: Point, operands: Arrays, wanted: Sequence[bool], cotangents: Arrays
     ) -> Arrays:
         """The wanted gradients at other operands, each in its operand's shape."""
-        mask = sum([want << i for i, want in enumerate(wanted)])
-        return at.run(self.reverse, *operands, *cotangents, k=at.task.k, wanted=mask)
+        return self.reverse.pull_back(at, operands, wanted, cotangents)
 
     def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
         return self.pull_back(at, at.operands, wanted, cotangents)
@@ -39,56 +39,20 @@ def direction(operand: Array, t: Array | None, change: Array | None, dt: Array |
     return total(times(t, change), None if dt is None else dt * operand)
 
 
-class Reverse(Operation):
-    """(operands, cotangents G) -> the gradients of <G, results> that `Task.wanted` asks for.
+class FlowReverse(Reverse):
+    """It needs the last result's cotangent."""
 
-    The definition and the kernels give them page by page, and the engine sums those of an operand
-    that pages share as it goes.
-    """
+    forward: Flow
 
-    sums = True
-
-    def __init__(self, forward: Flow) -> None:
-        super().__init__()
-        self.forward, self.name, self.count = (
-            forward,
-            f"{forward.name}_reverse",
-            len(forward.operands),
+    def __init__(self, forward: Flow, saved: tuple[Operand, ...] = ()) -> None:
+        super().__init__(forward, saved)
+        last = len(self.operands) - len(saved) - 1
+        self.operands = tuple(
+            x._replace(optional=False) if i == last else x for i, x in enumerate(self.operands)
         )
-        *others, last = map(gradient_of, forward.results)
-        self.operands = (*forward.operands, *(x._replace(optional=True) for x in others), last)
-        self.results = tuple(map(gradient_of, forward.operands))
-
-    def shapes(self, task: Task, operands: Arrays) -> list[Shape | None]:
-        return [
-            tuple(x.shape) if x is not None and task.wants(i) else None
-            for i, x in enumerate(operands[: self.count])
-        ]
-
-    def tangent(self, at: Point, tangents: Arrays) -> Arrays:
-        """The gradient is linear in G, and its derivative in the operands is the Hessian."""
-        operands, changes = at.operands[: self.count], tangents[self.count :]
-        wanted = [bool(shape) for shape in at.task.shapes(at.operands)]
-        found = self.hessian(at, wanted, tangents[: self.count])
-        if any(g is not None for g in changes):
-            linear = self.forward.pull_back(at, operands, wanted, changes)
-            found = tuple(map(total, found, linear))
-        return found
-
-    def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
-        """<V, J^H G> = <J V, G>, and the Hessian is symmetric."""
-        grad_g: Arrays = (None,) * (len(wanted) - self.count)
-        if any(wanted[self.count :]):
-            task = at.derived(self.forward, k=at.task.k)
-            pushed = Point(at.ops, at.evaluate, task, at.operands[: self.count]).push(cotangents)
-            # G may have batch axes that the forward operands lack.
-            grad_g = tuple(at.ops.spread(x, batch_shape(*at.operands)) for x in pushed)
-        return *self.hessian(at, wanted[: self.count], cotangents), *grad_g
 
     def hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
-        """The gradients' derivatives along the operands' tangents, with G held fixed.
-
-        Let P stand for each of A and M, and let g_P be the gradient of <G, f> in Y = tP, as if t
+        """Let P stand for each of A and M, and let g_P be the gradient of <G, f> in Y = tP, as if t
         were 1. Then
 
             grad_P = conj(t) g_P,                   grad_t = the sum of <P, g_P>,
@@ -99,25 +63,21 @@ class Reverse(Operation):
 
         `_gradients` gives the g_P, and `_gradient_changes` the dg_P.
         """
-        if not any(wanted) or all(x is None for x in tangents):
-            return (None,) * self.count
-        ops, (a, t, *others), (da, dt, *changes) = at.ops, at.operands[: self.count], tangents
+        (a, t, *others), cotangents = self.split(at.operands)
+        ops, (da, dt, *changes) = at.ops, tangents
         ps, dps, batch = (a, *others), (da, *changes), batch_shape(*at.operands)
         ys = [ops.spread(times(t, p), batch) for p in ps]
         dys = [direction(p, t, dp, dt) for p, dp in zip(ps, dps, strict=True)]
         dgs = self._gradient_changes(at, ys, dys)
         gs: Arrays = (None,) * len(ps)
         if dt is not None or wanted[1]:
-            gs = self._gradients(at, ys, at.operands[self.count :])
+            gs = self._gradients(at, ys, cotangents)
         conj_t, found, grad_t = None if t is None else ops.conj(t), [], None
         for p, dp, g, dg in zip(ps, dps, gs, dgs, strict=True):
             found.append(total(times(conj_t, dg), None if dt is None else ops.conj(dt) * g))
             for x, y in ((dp, g), (p, dg)) if wanted[1] else ():
                 grad_t = total(grad_t, None if x is None or y is None else ops.inner(x, y))
-        return tuple(
-            ops.sum_to(g, x.shape) if want and g is not None else None
-            for g, x, want in zip((found[0], grad_t, *found[1:]), at.operands, wanted, strict=False)
-        )
+        return found[0], grad_t, *found[1:]
 
     def _gradients(self, at: Point, products: Sequence[Array], cotangents: Arrays) -> Arrays:
         """The gradients in X = tA and in tM, which are those in A and M at t = 1."""
@@ -138,7 +98,7 @@ class Reverse(Operation):
         is linear in M, the gradient in M does not depend on M, and that in X is linear in it.
         """
         flow, n, (x, *others), (dx, *changes) = self.forward, at.n, products, directions
-        *first, last = at.operands[self.count :]
+        *first, last = self.split(at.operands)[1]
         grad_x, grad_others = None, [None] * len(others)
         if dx is not None:
             dual, scale = at.dual(x, dx)

@@ -9,7 +9,7 @@ from .._methods.recipe import Needs
 from .._methods.scaling import ldexp
 from .base import MATRIX, STEP, TRANSITION, Operand, Point, Task, total
 from .expm import adjoint_argument
-from .flow import Reverse
+from .flow import FlowReverse
 from .frechet import double_derivative
 from .integral import IntegralFlow, slope_and_exponential
 
@@ -43,7 +43,7 @@ class Hold(IntegralFlow):
         return y[..., rows // 2 :, : columns // 2]
 
 
-class HoldReverse(Reverse):
+class HoldReverse(FlowReverse):
     needs = Needs(derivative=True, polynomial=False, series=1)
     matrices = 13
 

@@ -10,6 +10,7 @@ from math import log, pi
 import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
+from .._contract import formula
 from . import kalman_derivatives
 from .base import Operand, Point, Task
 from .kalman_step import measured_only, solve, widened
@@ -39,17 +40,17 @@ class Kalman(TimeLoop):
     products, multiplies_matrices = 4, True
     works_in_double = True
 
-    def second_size(self, operands: Arrays) -> int:
+    def width(self, operands: Arrays) -> int:
         return int(self.sizes(operands)["p"])
 
-    def sample(self, draw: Callable[..., Array], n: int, k: int = 2) -> Arrays:
+    def sample(self, draw: Callable[..., Array], n: int, width: int = 2) -> Arrays:
         def covariances(steps: int, size: int) -> Array:
             root = draw(steps, size, size)
             return (root @ root.mT / size + np.eye(size)).reshape(-1, steps, size * size)
 
-        y = draw(5, k)
+        y = draw(5, width)
         y[:, 2, 0] = np.nan
-        system = draw(5, n * n) / n, covariances(1, n), draw(5, k * n), covariances(1, k)
+        system = draw(5, n * n) / n, covariances(1, n), draw(5, width * n), covariances(1, width)
         return *system, y, draw(1, n), covariances(1, n), draw(5, n)
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
@@ -99,8 +100,8 @@ class Kalman(TimeLoop):
 
 
 class KalmanReverse(LoopReverse):
-    def sample(self, draw: Callable[..., Array], n: int, k: int = 2) -> Arrays:
-        return *KALMAN.sample(draw, n, k), draw(5, 1), draw(5, n), draw(5, n * n)
+    def sample(self, draw: Callable[..., Array], n: int, width: int = 2) -> Arrays:
+        return *KALMAN.sample(draw, n, width), draw(5, 1), draw(5, n), draw(5, n * n)
 
     def scratch_entries(self, task: Task, operands: Arrays) -> int:
         """The definition holds some twenty matrices a step."""
@@ -108,10 +109,8 @@ class KalmanReverse(LoopReverse):
         return int(self.steps(operands) * (sizes["n"] + sizes["p"]) ** 2 // 2 + 1)
 
     def workspace(self, operands: Arrays, dtype: str) -> Shape:
-        """The tape of kernels/algorithm/kalman_reverse.h, whose records are in double precision."""
-        sizes = self.sizes(operands)
-        n, p = sizes["n"], sizes["p"]
-        record = n + n * n + p * n + p + p * p
+        """The kernel's tape, whose records are in double precision."""
+        record = formula("filter_record", **self.sizes(operands))
         return self.steps(operands) + 1, record * 8 // np.dtype(dtype).itemsize
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:

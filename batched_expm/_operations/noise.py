@@ -9,7 +9,7 @@ from .._methods.scaling import exponent_of, ldexp
 from .._methods.squaring import Split, square_once
 from .._methods.taylor import Taylor
 from .base import MATRIX, STEP, TRANSITION, Operand, Point, Task
-from .flow import Reverse
+from .flow import FlowReverse
 from .frechet import double_derivative
 from .integral import IntegralFlow, slope_and_exponential
 
@@ -111,7 +111,7 @@ def _reverse_doubling(
     return ops.rewind(ops.most(taylor.squarings), advance, state, retreat, carried)
 
 
-class NoiseReverse(Reverse):
+class NoiseReverse(FlowReverse):
     needs = Needs(derivative=True, series=2)
     matrices = 22
 

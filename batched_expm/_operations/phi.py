@@ -9,7 +9,7 @@ from .._methods.recipe import Needs, phi_scaling
 from .._methods.scaling import Choices, ldexp
 from .base import MATRIX, TIME, Operand, Point, Task, times
 from .expm import adjoint_argument
-from .flow import Flow, Reverse, direction
+from .flow import Flow, FlowReverse, direction
 from .frechet import through_product
 
 
@@ -63,7 +63,7 @@ class Phi(Flow):
         return (at.run(self, dual, None, k=at.task.k)[0][..., at.n :, : at.n] * scale,)
 
 
-class PhiReverse(Reverse):
+class PhiReverse(FlowReverse):
     needs = Needs(derivative=True, polynomial=False, series=1)
     matrices = 12
 

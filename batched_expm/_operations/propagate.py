@@ -45,14 +45,21 @@ class Propagate(TimeLoop):
         alone = [y for m, y in pairs if m is None and y is not None]
         return super().pages_fit(operands) and all(y.shape[-1] == n for y in alone)
 
-    def second_size(self, operands: Arrays) -> int:
+    def width(self, operands: Arrays) -> int:
         """The number of inputs. The kernel has room for that many draws too, or for n."""
         sizes = self.sizes(operands)
         draws = sizes.get("q", 0)
         return int(max(1, sizes.get("r", 1), draws if draws > sizes["n"] else 1))
 
-    def sample(self, draw: Callable[..., Array], n: int, k: int = 2) -> Arrays:
-        return draw(5, n * n) / n, draw(1, n), draw(1, n * k), draw(5, k), draw(5, n), draw(1, 1)
+    def sample(self, draw: Callable[..., Array], n: int, width: int = 2) -> Arrays:
+        return (
+            draw(5, n * n) / n,
+            draw(1, n),
+            draw(1, n * width),
+            draw(5, width),
+            draw(5, n),
+            draw(1, 1),
+        )
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         """Step by step. Joining steps would multiply Ad by Ad, which is unstable where that is far
@@ -115,8 +122,8 @@ class PropagateReverse(LoopReverse):
             raise TypeError(f"{self.name} needs grad_x, and for the gradient in Ad also x")
         return shapes
 
-    def sample(self, draw: Callable[..., Array], n: int, k: int = 2) -> Arrays:
-        return *PROPAGATE.sample(draw, n, k), draw(5, n), draw(5, n)
+    def sample(self, draw: Callable[..., Array], n: int, width: int = 2) -> Arrays:
+        return *PROPAGATE.sample(draw, n, width), draw(5, n), draw(5, n)
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         (ad, x0, *inputs, g, x), n, steps = operands, self.order(operands), self.steps(operands)

@@ -1,11 +1,9 @@
-"""What the recurrences share. kernels/algorithm/time_loop.h has the kernels' loop.
+"""What the recurrences share. kernels/algorithm/loops/time_loop.h has the kernels' loop.
 
 A page is a whole track. It has a row for each step, or one row for all, and in a row a vector or a
 flattened matrix. An operand's `axes` are those of one row.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -13,7 +11,8 @@ import numpy as np
 
 from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
 from .._methods.recipe import Needs
-from .base import Operand, Operation, Point, Task, gradient_of, total
+from .base import Operand, Operation, Task
+from .reverse import Reverse
 
 # The portable engine pays for each step of each chunk, so its chunks are this much larger.
 _LARGER_CHUNKS = 32
@@ -84,13 +83,6 @@ class TimeLoop(Operation):
         if self.operands[0].real and "complex" in str(operands[0].dtype):
             raise TypeError(f"{self.operands[0].name} must be real, got dtype {operands[0].dtype}")
 
-    def second_size(self, operands: Arrays) -> int:
-        """The size beside n that a CUDA kernel is compiled for."""
-        raise NotImplementedError
-
-    def specialised(self, task: Task, operands: Arrays) -> Task:
-        return replace(task, k=self.second_size(operands))
-
     def page_nanoseconds(self, operands: Arrays, dtype: np.dtype[Any]) -> float:
         n = self.order(operands)
         entries = self.products * n * n * (n if self.multiplies_matrices else 1)
@@ -102,42 +94,19 @@ class TimeLoop(Operation):
         return int(max(states, *rows) // _LARGER_CHUNKS + self.order(operands) ** 2)
 
 
-class LoopReverse(TimeLoop):
-    """(operands, cotangents, saved results) -> the gradients that `Task.wanted` asks for.
-
-    Saved results only spare work. They follow from the operands, and have no derivative of their
-    own.
-    """
-
-    sums = True
+class LoopReverse(Reverse, TimeLoop):
+    forward: TimeLoop
 
     def __init__(self, forward: TimeLoop, saved: tuple[Operand, ...] = ()) -> None:
-        super().__init__()
-        self.forward, self.name = forward, f"{forward.name}_reverse"
+        super().__init__(forward, saved)
         self.products, self.multiplies_matrices = 3 * forward.products, forward.multiplies_matrices
         self.works_in_double = forward.works_in_double
-        given = (*map(gradient_of, forward.results), *saved)
-        self.operands = (*forward.operands, *(x._replace(optional=True) for x in given))
-        self.results = tuple(
-            gradient_of(x)._replace(lacks_time=x.lacks_time) for x in forward.operands
-        )
 
-    def split(self, arrays: Sequence[Any]) -> tuple[Arrays, Arrays]:
-        """What belongs to the forward operation's operands, and what to its cotangents."""
-        count = len(self.forward.operands)
-        return tuple(arrays[:count]), tuple(arrays[count : count + len(self.forward.results)])
-
-    def second_size(self, operands: Arrays) -> int:
-        return self.forward.second_size(self.split(operands)[0])
+    def width(self, operands: Arrays) -> int:
+        return self.forward.width(self.split(operands)[0])
 
     def pages_fit(self, operands: Arrays) -> bool:
         return super().pages_fit(operands) and self.forward.pages_fit(self.split(operands)[0])
-
-    def shapes(self, task: Task, operands: Arrays) -> list[Shape | None]:
-        return [
-            tuple(x.shape) if x is not None and task.wants(i) else None
-            for i, x in enumerate(self.split(operands)[0])
-        ]
 
     def kernel_page(self, result: Operand, shape: Shape, operands: Arrays) -> Shape:
         """Only the gradients of matrices are summed over time as the loop goes."""
@@ -147,45 +116,3 @@ class LoopReverse(TimeLoop):
     def can_fold(self, result: Operand, operands: Arrays) -> bool:
         """Any other gradient is no larger than the states."""
         return len(result.axes) == 2 and not result.lacks_time and self.order(operands) > 1
-
-    def pull_back(
-        self, at: Point, operands: Arrays, wanted: Sequence[bool], cotangents: Arrays
-    ) -> Arrays:
-        """The wanted gradients at these operands, each in its operand's shape."""
-        mask = sum([want << i for i, want in enumerate(wanted)])
-        return at.run(self, *operands, *cotangents, wanted=mask)
-
-    def hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
-        """The wanted gradients' derivatives along tangents of the forward operation's operands."""
-        raise NotImplementedError
-
-    def forward_point(self, at: Point) -> Point:
-        return Point(at.ops, at.evaluate, at.derived(self.forward), self.split(at.operands)[0])
-
-    def _summed_hessian(self, at: Point, wanted: Sequence[bool], tangents: Arrays) -> Arrays:
-        if not any(wanted) or all(x is None for x in tangents):
-            return (None,) * len(wanted)
-        found = zip(self.hessian(at, wanted, tangents), at.operands, wanted, strict=False)
-        return tuple(
-            at.ops.sum_to(g, x.shape) if want and g is not None else None for g, x, want in found
-        )
-
-    def tangent(self, at: Point, tangents: Arrays) -> Arrays:
-        """The gradients are linear in the cotangents."""
-        moves, changes = self.split(tangents)
-        wanted = [bool(shape) for shape in at.task.shapes(at.operands)]
-        found = self._summed_hessian(at, wanted, moves)
-        if all(g is None for g in changes):
-            return found
-        return tuple(
-            map(total, found, self.forward.adjoint(self.forward_point(at), wanted, changes))
-        )
-
-    def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
-        """<V, J^H G> = <J V, G> for the Jacobian J, and the Hessian is symmetric."""
-        in_operands, in_cotangents = self.split(wanted)
-        found = self._summed_hessian(at, in_operands, cotangents)
-        if any(in_cotangents):
-            pushed, batch = self.forward_point(at).push(cotangents), batch_shape(*at.operands)
-            found += tuple(at.ops.spread(x, batch) for x in pushed)
-        return found + (None,) * (len(wanted) - len(found))

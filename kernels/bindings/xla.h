@@ -1,13 +1,13 @@
 // The kernels as handlers of XLA's foreign function interface, which is how JAX reaches them.
 //
 // These are the few layouts of that binary interface that the handler touches. Taking them from
-// jaxlib's header would make every install fetch jaxlib; tests/layouts.cpp compares the two.
+// jaxlib's header would make every install fetch jaxlib; tests/cpu/layouts.cpp compares the two.
 #pragma once
 
 #include <cstddef>
 #include <cstdint>
 
-#include "bindings/arrays.h"
+#include "cpu/arrays.h"
 
 namespace xla {
 

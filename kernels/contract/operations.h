@@ -1,12 +1,11 @@
 // The operations that have kernels, by their names in Python. Operation `name` is the class `Name`
-// in algorithm/name.h, and one file of cpu/workers/ compiles it for the CPU.
+// in algorithm/*/name.h, and one file of cpu/workers/ compiles it for the CPU.
 #pragma once
 
 // clang-format off
 #define BE_OPERATIONS(each) \
   each(expm)                \
   each(expm_reverse)        \
-  each(expm1)               \
   each(frechet)             \
   each(phi)                 \
   each(phi_reverse)         \

@@ -1,12 +1,12 @@
 // The numbers that steer the default method; batched_expm/_methods/recipe.py gives the reasons.
 //
 // Python reads the structs of this folder and fills them by name
-// (batched_expm/_engines/contract.py), so each is declared only here. A field is a `long long`, a
+// (batched_expm/_contract.py), so each is declared only here. A field is a `long long`, a
 // `Real`, another struct of this folder, or an array of one of these. A recipe holds its whole
 // numbers as reals too.
 #pragma once
 
-// One way to evaluate the Taylor polynomial; see algorithm/polynomial.h.
+// One way to evaluate the Taylor polynomial; see algorithm/core/polynomial.h.
 template <class Real>
 struct Scheme {
   Real log_threshold;  // log2 of the largest norm that it serves

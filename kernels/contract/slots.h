@@ -6,3 +6,5 @@ constexpr int array_slots = 20;
 
 // Every function of tA has these two first.
 constexpr int slot_a = 0, slot_t = 1;
+// The filter's measurements, whose length is the number of sensors.
+constexpr int slot_y = 4;

@@ -26,15 +26,15 @@ elseif(BE_X86)
   endforeach()
 endif()
 
-file(GLOB headers CONFIGURE_DEPENDS ../algorithm/*.h ../contract/*.h)
+file(GLOB headers CONFIGURE_DEPENDS ../algorithm/*/*.h ../contract/*.h)
 add_custom_command(OUTPUT digest.h DEPENDS ${headers} COMMAND ${CMAKE_COMMAND} -DOUTPUT=digest.h -P
                    ${PROJECT_SOURCE_DIR}/digest.cmake)
 
 # The module stands outside the package, so that a checkout which shadows the package still finds it.
 python_add_library(_batched_expm_cpu MODULE USE_SABI 3.11 WITH_SOABI digest.h
-                   ../bindings/arrays.cpp ../bindings/python.cpp ../bindings/xla.cpp
+                   ../bindings/python.cpp ../bindings/xla.cpp
                    ../bindings/xla_cpu.cpp ../bindings/xla_cuda.cpp
-                   launch.cpp driver.cpp interrupt.cpp pool.cpp)
+                   arrays.cpp launch.cpp driver.cpp interrupt.cpp pool.cpp)
 target_include_directories(_batched_expm_cpu PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 find_package(Threads REQUIRED)
 target_link_libraries(_batched_expm_cpu PRIVATE Threads::Threads ${CMAKE_DL_LIBS})

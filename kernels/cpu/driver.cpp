@@ -15,7 +15,6 @@
 namespace {
 
 constexpr double thread_nanoseconds = 10e3;  // of work, that repay waking a thread
-constexpr int widest_vector = 16;
 constexpr std::ptrdiff_t scalar_run = 4096;  // pages of order 1, that repay taking a run
 
 // Frameworks switch subnormals off on their threads, and results must not depend on the thread.

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 
+#include "contract/sizes.h"
 #include "contract/slots.h"
 
 // Byte strides along a run of pages, and inside a page.
@@ -18,7 +19,6 @@ struct Run {
   int lines;   // only pages of order 1 come in more than one line, each of `pages` pages
   bool early;  // so many runs follow that taking the next ahead of time leaves no thread idle
 };
-constexpr int longest_run = 1024;  // that can be sorted
 
 class RunQueue;
 

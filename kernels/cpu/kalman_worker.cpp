@@ -1,12 +1,11 @@
 // The Kalman filter and its reverse. They work in double precision, so this file is compiled only
 // once for each build, BE_BUILD, and serves both real dtypes.
-#include "algorithm/kalman_reverse.h"
-#include "cpu/matrix_tracks.h"
+#include "algorithm/loops/kalman_reverse.h"
+#include "cpu/tracks/matrix_tracks.h"
 
 namespace {
 
 using Lanes = Vector<double>;
-constexpr int largest_in_lanes = 24;  // beyond it, the matrices of all lanes leave the caches
 
 template <int n, int p, template <class> class OperationIn>
 bool follow_with_sizes(const Job& job, const Run& run, bool is_single) {
@@ -18,7 +17,7 @@ bool follow_with_sizes(const Job& job, const Run& run, bool is_single) {
 
 template <template <class> class OperationIn>
 bool follow_in_a_space(const Job& job, const Run& run, bool is_single) {
-  const std::ptrdiff_t p = job.columns[Kalman<MatrixTracks<double, 0, 0>>::Slots::y];
+  const std::ptrdiff_t p = job.columns[slot_y];
   if (job.n == 1 && p == 1) return follow_with_sizes<1, 1, OperationIn>(job, run, is_single);
   if (job.n == 2 && p == 1) return follow_with_sizes<2, 1, OperationIn>(job, run, is_single);
   if (job.n == 3 && p == 1) return follow_with_sizes<3, 1, OperationIn>(job, run, is_single);

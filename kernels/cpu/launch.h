@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 
-#include "bindings/arrays.h"
+#include "cpu/arrays.h"
 #include "contract/cpu.h"
 #include "contract/recipe.h"
 #include "cpu/driver.h"

@@ -30,7 +30,7 @@ BE_INLINE void run_in_space(const Arguments<BE_REAL>& arguments) {
   for (int turn = 0; turn < turns && first < arrays.pages; ++turn) {
     Space::Cell scratch[Task::arena_matrices(BE_K) * Space::fixed_cells + 1];
     Arena<Space::Cell> arena{scratch};
-    Exponential<Space> core({space, arena}, arguments.recipe);
+    typename Task::template Core<Space> core({space, arena}, arguments.recipe);
     const Position position(arrays, first + turn * Group::pages + slot);
     WarpGroupPages<Space, Task::folds> pages{space,    arrays, shared[group].staging,
                                              position, rank,   turn == 0};

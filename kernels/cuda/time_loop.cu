@@ -1,13 +1,13 @@
 // The CUDA driver of the time loops. batched_expm/_engines/cuda/variant.py compiles it once for
-// each BE_OPERATION, BE_REAL, BE_PARTS, order BE_N and number of inputs or sensors BE_K. A block
-// has up to BE_THREADS, a track goes to BE_TEAM of them, and a span has BE_SPAN steps.
+// each BE_OPERATION, BE_REAL, BE_PARTS, order BE_N and number of inputs or sensors BE_WIDTH. A
+// block has up to BE_THREADS, a track goes to BE_TEAM of them, and a span has BE_SPAN steps.
 #include BE_OPERATION_HEADER
 #include "cuda/entry.h"
 #include "cuda/team_tracks.h"
 
 namespace {
 
-using Space = TeamTracks<BE_WORKING_REAL, BE_REAL, BE_PARTS, BE_N, BE_K, BE_TEAM, BE_SPAN>;
+using Space = TeamTracks<BE_WORKING_REAL, BE_REAL, BE_PARTS, BE_N, BE_WIDTH, BE_TEAM, BE_SPAN>;
 
 struct alignas(16) SharedByWarp {
   char bytes[sizeof(BE_OPERATION<Measuring<Space>>)];

@@ -11,7 +11,7 @@
 #define BE_LAMBDA
 #define BE_COPY memcpy
 #define BE_UNROLL _Pragma("unroll")
-#define BE_UNROLL_TWICE BE_UNROLL
+#define BE_ROLLED _Pragma("unroll 1")
 #define BE_IN_REGISTERS BE_UNROLL  // for a long loop over cells, which would else index memory
 #else
 #ifdef BE_QUICK_BUILD  // forced inlining doubles the time to compile, and far more with sanitizers
@@ -31,7 +31,7 @@
 #define BE_RARELY(condition) __builtin_expect(condition, 0)  // so that it gets no registers
 #define BE_COPY __builtin_memcpy
 #define BE_UNROLL _Pragma("GCC unroll 8")
-#define BE_UNROLL_TWICE _Pragma("GCC unroll 2")
+#define BE_ROLLED _Pragma("GCC unroll 1")
 #define BE_IN_REGISTERS
 #endif
 

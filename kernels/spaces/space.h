@@ -18,7 +18,6 @@
 //   back_substitute(x, upper)            x = U^-1 x, where `upper` is the upper triangular U with
 //                                        the reciprocals of its real diagonal in their place
 //   each_diagonal(x, visit)              visit(entry, i) for the diagonal entries held here
-//   diagonal_index(i)                    the row in which such an entry lies
 //   get(line, i), set(line, i, value)    a `Line` has a number for each i that is visited
 //   fill(line, value)                    sets them all
 //   row_norms(line, x)                   the 2-norms of the rows, whose squares may overflow
@@ -93,7 +92,45 @@ struct Allocator {
 template <class Space>
 struct Matrix : Storage<typename Space::Cell, Space::fixed_cells> {
   BE_INLINE Matrix(Allocator<Space> allocator)
-      : Matrix::Storage(allocator.arena, allocator.space.cells()) {}
+      : Matrix::Storage(allocator.arena, allocator.space.cells()) {
+#ifdef BE_CHECKED
+    cells = allocator.space.cells();
+#endif
+  }
+
+#ifdef BE_CHECKED
+  int cells;
+  bool is_lent = false;
+
+  operator typename Space::Cell *() {
+    if (is_lent) __builtin_trap();
+    return this->cell;
+  }
+#endif
+};
+
+// A matrix that holds nothing at present, borrowed under a name for as long as that is in scope.
+// The checked build stops if anything else touches it meanwhile, and then fills it with NaN.
+template <class Space>
+struct Scratch {
+  using Cell = typename Space::Cell;
+  Matrix<Space>& lender;
+
+  Scratch(const Scratch&) = delete;
+  BE_INLINE operator Cell*() const { return lender.cell; }
+
+#ifdef BE_CHECKED
+  explicit Scratch(Matrix<Space>& lender) : lender(lender) {
+    if (lender.is_lent) __builtin_trap();
+    lender.is_lent = true;
+  }
+  ~Scratch() {
+    __builtin_memset(static_cast<void*>(lender.cell), 0xff, lender.cells * sizeof(Cell));
+    lender.is_lent = false;
+  }
+#else
+  BE_INLINE explicit Scratch(Matrix<Space>& lender) : lender(lender) {}
+#endif
 };
 
 template <class Space>
@@ -107,8 +144,12 @@ struct Line : Storage<typename Space::Cell, Space::fixed_line> {
   }
 };
 
+template <class Space>
+using CellOf = typename Space::Cell;
+
 // The names that every part of the algorithm takes from its space.
 #define BE_TYPES_OF(Space)               \
+  using Scratch = ::Scratch<Space>;      \
   using Cell = typename Space::Cell;     \
   using Number = typename Space::Number; \
   using Lane = typename Space::Lane;     \
@@ -167,22 +208,26 @@ struct SingleThread {
     return value;
   }
   static BE_INLINE Lane most(Lane value) { return value; }
-  static BE_INLINE int diagonal_index(int i) { return i; }
 };
 
-template <class Cell>
-BE_INLINE void clear(Cell* x, int cells) {
-  for (int i = 0; i < cells; ++i) x[i] = Cell{};
+// These take a pointer to cells, a `Matrix` or a `Scratch`.
+template <class Cells>
+BE_INLINE void clear(Cells&& x, int cells) {
+  auto* const first = &x[0];
+  for (int i = 0; i < cells; ++i) first[i] = decltype(conjugate(*first)){};
 }
 
-template <class Cell>
-BE_INLINE void copy(Cell* out, const Cell* x, int cells) {
-  for (int i = 0; i < cells; ++i) out[i] = x[i];
+template <class To, class From>
+BE_INLINE void copy(To&& out, From&& x, int cells) {
+  auto* const to = &out[0];
+  const auto* const from = &x[0];
+  for (int i = 0; i < cells; ++i) to[i] = from[i];
 }
 
-template <class Cell, class Factor>
-BE_INLINE void scale(Cell* x, int cells, Factor factor) {
-  for (int i = 0; i < cells; ++i) x[i] = factor * x[i];
+template <class Cells, class Factor>
+BE_INLINE void scale(Cells&& x, int cells, Factor factor) {
+  auto* const first = &x[0];
+  for (int i = 0; i < cells; ++i) first[i] = factor * first[i];
 }
 
 template <class Space>

@@ -55,7 +55,6 @@ struct TeamSpace {
   BE_INLINE int width(int) const { return tile; }
   BE_INLINE int cells(int = N) const { return fixed_cells; }
   BE_INLINE int row(int i) const { return r * tile + i; }
-  BE_INLINE int diagonal_index(int i) const { return row(i); }
   BE_INLINE int column(int j) const { return c * tile + j; }
   BE_INLINE Number get(const Cell* line, int i) const { return line[i]; }
   BE_INLINE void set(Cell* line, int i, Number value) const { line[i] = value; }

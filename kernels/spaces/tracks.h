@@ -1,4 +1,4 @@
-// What all spaces of tracks share. algorithm/time_loop.h says what they offer.
+// What all spaces of tracks share. algorithm/loops/time_loop.h says what they offer.
 #pragma once
 
 #include "spaces/space.h"

@@ -13,8 +13,9 @@ from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
+from ... import _contract as contract
 from ..._arithmetic import Array, Arrays, Shape, batch_shape
-from ..._engines import calls, contract, cpu, cuda
+from ..._engines import calls, cpu, cuda
 from ..._engines.cuda.arguments import plan_launch
 from ..._engines.memory import Gpu
 from ..._engines.packing import signature

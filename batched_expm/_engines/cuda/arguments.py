@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any, NamedTuple
 
+from ... import _contract as contract
 from ..._arithmetic import Arrays, Shape, batch_shape
 from ..._operations.base import Scalar, Task
-from .. import contract
 from ..folding import Fold, plan_fold
 from ..packing import real_dtype, recipe_fields
 from .failures import Unavailable

@@ -31,7 +31,7 @@ def check(
         re, im = rng.standard_normal((2, pages, *page))
         return re + 1j * im if is_complex else re
 
-    samples = task.operation.sample(draw, variant.n, variant.k)
+    samples = task.operation.sample(draw, variant.n, variant.width)
     operands = tuple(x if x is None else np.ascontiguousarray(x, variant.dtype) for x in samples)
     expected = on_host(task, operands)
     launch = plan_launch(task, variant, operands, full_blocks=True)

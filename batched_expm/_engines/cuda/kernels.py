@@ -44,8 +44,8 @@ def _load(task: Task, variant: Variant, gpu: Gpu) -> Kernel:
 
 def kernel_for(task: Task, operands: Arrays, dtype: str, gpu: Gpu) -> Kernel | str:
     """The kernel for operands of these shapes, ready to launch; or why there is none."""
-    task = task.operation.specialised(task, operands)
-    variant = variant_for(task, dtype, int(task.operation.order(operands)))
+    operation = task.operation
+    variant = variant_for(task, dtype, int(operation.order(operands)), operation.width(operands))
     if isinstance(variant, str):
         return variant
     key = (gpu.ordinal, variant)

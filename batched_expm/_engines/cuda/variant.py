@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._contract import SOURCE
 from ..._operations import OPERATIONS
 from ..._operations.base import Task
 from ..._operations.time_loop import TimeLoop
-from ..contract import SOURCE
 from ..packing import is_double
 
 ENTRY = "batched_expm"
@@ -30,13 +30,14 @@ _STATE = 128  # bytes beside its matrices that a thread of the largest team spil
 def source(operation: str) -> str:
     """kernel.cu with an operation's headers in place, so that caches see every change to them."""
     seen: set[str] = set()
+    (header,) = [path.relative_to(SOURCE) for path in SOURCE.glob(f"algorithm/*/{operation}.h")]
 
     def expand(name: str) -> str:
         if name in seen:
             return ""
         seen.add(name)
         text = (SOURCE / name).read_text().replace("#pragma once\n", "")
-        text = text.replace("#include BE_OPERATION_HEADER", f'#include "algorithm/{operation}.h"')
+        text = text.replace("#include BE_OPERATION_HEADER", f'#include "{header.as_posix()}"')
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), text)
 
     return expand("cuda/time_loop.cu" if OPERATIONS[operation].is_time_loop else "cuda/kernel.cu")
@@ -46,8 +47,9 @@ class Variant(NamedTuple):
     name: str
     dtype: str
     n: int
-    k: int
     team: int  # the threads that have a page: for all but a time loop, a square of them
+    k: int = 1  # the order of phi
+    width: int = 1  # a time loop's number of inputs or sensors
     span: int = 0  # the steps that a time loop moves at once
 
     @property
@@ -76,6 +78,7 @@ class Variant(NamedTuple):
             "PARTS": 1 + self.dtype.startswith("complex"),
             "N": self.n,
             "K": self.k,
+            "WIDTH": self.width,
             "TEAM": self.team,
             "SIDE": isqrt(self.team),
             "SPAN": self.span,
@@ -94,29 +97,29 @@ class Variant(NamedTuple):
         return hashlib.sha256("\n".join([source(self.name), *self.options]).encode()).digest()
 
 
-def _time_loop_variant(operation: TimeLoop, dtype: str, n: int, k: int) -> Variant | str:
+def _time_loop_variant(operation: TimeLoop, dtype: str, n: int, width: int) -> Variant | str:
     """A thread for each entry of a vector, or of a matrix where a step multiplies matrices."""
-    size, largest = max(n, k), _LARGEST_FILTER if operation.multiplies_matrices else _LARGEST
+    size, largest = max(n, width), _LARGEST_FILTER if operation.multiplies_matrices else _LARGEST
     if size > largest:
         return (
             f"the CUDA kernel of {operation.name} stops at n = {largest} and as many inputs or "
-            f"sensors, and there are {n} and {k}"
+            f"sensors, and there are {n} and {width}"
         )
     entries = size * size if operation.multiplies_matrices else size
     team = min(_WARP, 1 << (entries - 1).bit_length())
     if operation.multiplies_matrices:
-        return Variant(operation.name, dtype, n, k, team, 2 if size <= 2 else 1)
+        return Variant(operation.kernel, dtype, n, team, width=width, span=2 if size <= 2 else 1)
     # A span is a cache line of each track. One thread takes half, to spare shared memory.
     span = min(128, 64 * team) // (team * np.dtype(dtype).itemsize)
-    return Variant(operation.name, dtype, n, k, team, max(1, span))
+    return Variant(operation.kernel, dtype, n, team, width=width, span=max(1, span))
 
 
 @lru_cache(maxsize=1024)
-def variant_for(task: Task, dtype: str, n: int) -> Variant | str:
+def variant_for(task: Task, dtype: str, n: int, width: int = 1) -> Variant | str:
     """The smallest team whose threads hold their tiles comfortably, or why there is none."""
     operation, number_bytes = task.operation, np.dtype(dtype).itemsize
     if isinstance(operation, TimeLoop):
-        return _time_loop_variant(operation, dtype, n, task.k)
+        return _time_loop_variant(operation, dtype, n, width)
     page_bytes = operation.footprint(task) * number_bytes
     largest = _LARGEST_LIGHT if page_bytes <= _LIGHT else _LARGEST
     if n > largest:
@@ -132,4 +135,4 @@ def variant_for(task: Task, dtype: str, n: int) -> Variant | str:
         return f"the CUDA kernel of {operation.name} in {dtype} stops at n = 16, and n is {n}"
     if not fits:
         return f"the CUDA kernel cannot hold {operation.name} with k = {task.k} in {dtype}"
-    return Variant(operation.name, dtype, n, task.k, fits[0] ** 2)
+    return Variant(operation.kernel, dtype, n, fits[0] ** 2, k=task.k)

@@ -1,10 +1,10 @@
 // What white noise does to a system.
-#include "algorithm/diffusion.h"
-#include "algorithm/diffusion_reverse.h"
-#include "algorithm/noise.h"
-#include "algorithm/noise_reverse.h"
-#include "algorithm/stationary.h"
-#include "cpu/work.h"
+#include "algorithm/operations/diffusion.h"
+#include "algorithm/operations/diffusion_reverse.h"
+#include "algorithm/operations/noise.h"
+#include "algorithm/operations/noise_reverse.h"
+#include "algorithm/operations/stationary.h"
+#include "cpu/pages/work.h"
 
 namespace {
 
@@ -14,7 +14,7 @@ template <template <class> class OperationIn>
 bool work_on_factor(const Job& job) {
   using Lanes = LaneSpace<V, parts, 0>;
   const bool narrow = 4 * job.columns[OperationIn<Lanes>::Slots::G] <= job.n;
-  const int largest = narrow ? (parts == 1 ? 24 : 16) : Traits<V>::lanes;
+  const int largest = narrow ? (parts == 1 ? largest_in_lanes : 16) : Traits<V>::lanes;
   if (job.n > 4 && job.n <= largest) return work<Lanes, LanePages, OperationIn>(job);
   return work_in_a_space<OperationIn>(job);
 }

@@ -1,11 +1,11 @@
 // The derivative and the integrals of the exponential, with their reverse operations.
-#include "algorithm/expm_reverse.h"
-#include "algorithm/frechet.h"
-#include "algorithm/hold.h"
-#include "algorithm/hold_reverse.h"
-#include "algorithm/phi.h"
-#include "algorithm/phi_reverse.h"
-#include "cpu/work.h"
+#include "algorithm/operations/expm_reverse.h"
+#include "algorithm/operations/frechet.h"
+#include "algorithm/operations/hold.h"
+#include "algorithm/operations/hold_reverse.h"
+#include "algorithm/operations/phi.h"
+#include "algorithm/operations/phi_reverse.h"
+#include "cpu/pages/work.h"
 
 BE_WORKER(expm_reverse) = work_in_a_space<ExpmReverse>;
 BE_WORKER(frechet) = work_in_a_space<Frechet>;

@@ -1,9 +1,9 @@
 // The linear recurrence and its reverse.
-#include "algorithm/propagate.h"
-#include "algorithm/propagate_reverse.h"
-#include "cpu/lane_tracks.h"
-#include "cpu/one_track.h"
-#include "cpu/row_tracks.h"
+#include "algorithm/loops/propagate.h"
+#include "algorithm/loops/propagate_reverse.h"
+#include "cpu/tracks/lane_tracks.h"
+#include "cpu/tracks/one_track.h"
+#include "cpu/tracks/row_tracks.h"
 #include "cpu/worker.h"
 
 namespace {
