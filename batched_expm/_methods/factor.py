@@ -108,40 +108,42 @@ def add_floor(ops: Arithmetic, factor: Array, diagonal: Array, with_w: bool = Fa
 
 
 class Pivoted(NamedTuple):
-    """A factor L made ready for solves. The unknown of a row of zeros is zero too.
+    """A factor L made ready for solves. A pivot of zero has a column of zeros, and the unknown 0.
 
-    A page is `lost` if another row's pivot is subnormal, or so far below the page's largest entry
-    that its unknown could overflow. Its derivatives are NaN.
+    No other pivot is too small to count, since its row moves whole columns of L. Where its unknown
+    overflows, the derivative is NaN.
     """
 
     ops: Arithmetic
     factor: Array
     unit: Array  # L with each row divided by its size, and a row of I for each zero pivot
     inverse_sizes: Array  # a column, with 0 for each zero pivot
-    exponent: Array  # of L's largest entry, by which the sizes have been divided
-    lost: Array
 
     @classmethod
     def of(cls, ops: Arithmetic, factor: Array) -> "Pivoted":
-        xp, precision = ops.xp, ops.precision(factor)
-        scaled, exponent = normalise(ops, factor)
-        live = pivots(ops, scaled) > 2.0**precision.min_exponent / precision.roundoff
-        live = live & (pivots(ops, factor) > 2.0**precision.min_exponent)
-        lost = xp.any(~live & (factor != 0), axis=(-2, -1), keepdims=True)
-        # A factor of zeros has the least exponent, by which any right-hand side would overflow.
-        exponent = exponent * ops.cast(xp.any(live, axis=-2, keepdims=True), exponent)
-        unit, sizes = normalise_rows(ops, xp.where(live, scaled, ops.eye(factor)))
-        return cls(ops, factor, unit, ops.cast(live, sizes) / sizes, exponent, lost)
+        live = pivots(ops, factor) > 0
+        unit, sizes = normalise_rows(ops, ops.xp.where(live, factor, ops.eye(factor)))
+        return cls(ops, factor, unit, ops.cast(live, sizes) / sizes)
 
     def solve(self, x: Array) -> Array:
         """L^-1 x."""
-        ops, x = self.ops, self.ops.scale_down(x, self.exponent)
-        return ops.solve_triangular(self.unit, x * self.inverse_sizes, lower=True)
+        return self.ops.solve_triangular(self.unit, x * self.inverse_sizes, lower=True)
 
     def solve_adjoint(self, x: Array) -> Array:
         """L^-H x."""
-        ops, x = self.ops, self.ops.scale_down(x, self.exponent)
+        ops = self.ops
         return ops.solve_triangular(ops.adjoint(self.unit), x, lower=False) * self.inverse_sizes
+
+    def gap_to(self, other: Array) -> Array | None:
+        """Another run's factor less this one, in the pages where that is more than rounding.
+
+        Tiny rows, and the onset of the floor, choose whole columns. So two runs can agree on Q and
+        yet give factors that lie far apart. None if it is known that no page is such.
+        """
+        ops, gap = self.ops, other - self.factor
+        near = pivot_floor(ops.precision(gap)).floor * ops.largest_part(self.factor)
+        apart = ops.largest_part(gap) > near
+        return ops.fill(~apart, 0, gap) if ops.maybe(apart) else None
 
     def upper_half(self, x: Array) -> Array:
         """The upper triangle of x, with half of its diagonal."""
@@ -159,7 +161,7 @@ class Pivoted(NamedTuple):
         upper = self.upper_half(self.solve(dr))
         dl = dr + ops.matmul(self.factor, ops.adjoint(upper) - upper)
         lower = xp.tril(xp.ones_like(ops.eye(dl))) != 0
-        return self._unless_lost(xp.where(lower | (self.inverse_sizes == 0), dl, ops.number(0, dl)))
+        return xp.where(lower | (self.inverse_sizes == 0), dl, ops.number(0, dl))
 
     def cotangent(self, grad_l: Array) -> Array:
         """The adjoint of `tangent`: the Z with <Z, dR> = <grad_l, dL>.
@@ -168,13 +170,4 @@ class Pivoted(NamedTuple):
         """
         ops = self.ops
         product = ops.matmul(ops.adjoint(self.factor), grad_l)
-        skew = ops.adjoint(product) - product
-        return self._unless_lost(grad_l + self.solve_adjoint(self.upper_half(skew)))
-
-    def _unless_lost(self, x: Array) -> Array:
-        return nan_where(self.ops, self.lost, x)
-
-
-def nan_where(ops: Arithmetic, pages: Array, x: Array) -> Array:
-    """x with these pages NaN. As a product, it makes their derivatives NaN too."""
-    return x * ops.set_nan(pages, ops.cast(~pages, x))
+        return grad_l + self.solve_adjoint(self.upper_half(ops.adjoint(product) - product))

@@ -28,10 +28,13 @@ def is_steep(ops: Arithmetic, t: Array, moved: Array, sizes: Array) -> Array:
     `moved` is E G, and `sizes` are those of Gd's rows. As a rule dQd = (EG) (EG)^H dt, which does
     not cancel where A is stiff. But the far entries of EG are not as accurate as the rows of Gd
     that divide them. So a steep page takes a change of t as one of A by A dt / t, and of G by
-    G dt / 2t.
+    G dt / 2t. So does a page with a row so small that its entries of E or EG may have underflowed.
     """
-    rates = ops.xp.sqrt(ops.xp.abs(t)) * row_norms(ops, moved)
-    return ops.xp.any(rates > 4 * sizes, axis=-2, keepdims=True)
+    xp, precision = ops.xp, ops.precision(sizes)
+    rates = xp.sqrt(xp.abs(t)) * row_norms(ops, moved)
+    least = 2.0**precision.min_exponent / precision.roundoff
+    faint = (sizes > 0) & (sizes < least * ops.at_least(xp.max(sizes, axis=-2, keepdims=True), 1))
+    return xp.any((rates > 4 * sizes) | faint, axis=-2, keepdims=True)
 
 
 def columns_entries(operands: Arrays) -> int:

@@ -11,7 +11,6 @@ from .._methods.factor import (
     add_floor,
     floor_of,
     floor_sizes,
-    nan_where,
     pivots,
     triangularise,
 )
@@ -21,7 +20,8 @@ from .._methods.scaling import ldexp, normalise
 from .._methods.squaring import Split, square_once
 from .base import Point, Task
 from .diffusion import DIFFUSION, Diffusion, columns_entries, is_steep, largest_sources
-from .diffusion_second import gradient_of_tangent, wakes
+from .diffusion_second import gradient_of_tangent, smooth_change
+from .expm import EXPM
 from .flow import FlowReverse
 from .frechet import double_derivative
 from .integral import slope_and_exponential
@@ -131,9 +131,8 @@ class DiffusionReverse(FlowReverse):
 
     def pushed(self, at: Point, tangents: Arrays) -> Arrays:
         """These become part of a second derivative."""
-        (de, change), operands = super().pushed(at, tangents), at.operands[:3]
-        factor = at.run(DIFFUSION, *operands)[1]
-        return de, nan_where(at.ops, wakes(at, operands, tangents, factor), change)
+        (de,) = at.point(EXPM, *at.operands[:2]).push(tangents[:2])
+        return de, smooth_change(at, at.operands[:3], tangents)
 
 
 def _reverse_last_factor(
@@ -148,16 +147,25 @@ def _reverse_last_factor(
 
     `plain` is that factor, and `sizes` are its `floor_sizes`.
 
-    As dQd = (EG) (EG)^H dt, that gradient is <L^-H Z^H EG, EG> / 2 and the floor's share.
+    S = L^-H Z^H is twice the gradient in Qd. So the factor K of this run has the cotangent S K. As
+    dQd = (EG) (EG)^H dt, the gradient in t is <S EG, EG> / 2 and the floor's share.
     """
     xp, n = ops.xp, grad_l.shape[-1]
     floor = floor_of(ops, plain, sizes)
     floored = add_floor(ops, plain, floor * sizes, True) if ops.maybe(floor > 0) else None
-    if given is None:
-        given = xp.where(floor > 0, floored.factor, plain) if floored else plain
-    factor = Pivoted.of(ops, given)
-    z = factor.cotangent(grad_l)
-    rate = None if moved is None else factor.solve_adjoint(ops.matmul(ops.adjoint(z), moved))
+    own = xp.where(floor > 0, floored.factor, plain) if floored else plain
+    factor = Pivoted.of(ops, own if given is None else given)
+    # A loss that rests on rows beyond the range of E's entries has lost their gradient.
+    reach = ops.largest_part(ops.matmul(ops.adjoint(factor.factor), grad_l))
+    lost = (reach > 0) & (reach / ops.largest_part(own) < 2.0 ** ops.precision(own).min_exponent)
+    z = ops.set_nan(lost, factor.cotangent(grad_l))
+
+    def by_gradient_in_qd(x: Array) -> Array:
+        return factor.solve_adjoint(ops.matmul(ops.adjoint(z), x))
+
+    rate = None if moved is None else by_gradient_in_qd(moved)
+    if (gap := factor.gap_to(own)) is not None:
+        z = z + by_gradient_in_qd(gap)
     if floored:
         # The floor moves with the norm of each row of the plain factor.
         both = ops.matmul(z, floored.orthonormal)

@@ -10,8 +10,8 @@ roundoff, and is left out. All of this is made of operations, so every higher or
 L is of degree 1 in G. So Qd is taken for G over a power of two s, which keeps G G^H in range.
 """
 
-from .._arithmetic import Array, Arrays
-from .._methods.factor import Pivoted, nan_where
+from .._arithmetic import Arithmetic, Array, Arrays
+from .._methods.factor import Pivoted
 from .._methods.scaling import exponent_of, row_norms
 from .base import Point, total
 from .diffusion import DIFFUSION
@@ -21,23 +21,24 @@ from .noise import NOISE, NOISE_REVERSE
 _LARGEST_ERROR = 2.0**-7  # of a second derivative, by the estimate in `gradient_of_tangent`
 
 
-def wakes(at: Point, operands: Arrays, tangents: Arrays, factor: Array) -> Array:
-    """The pages in which these tangents lead noise to a state that has none.
+def _nan_where(ops: Arithmetic, pages: Array, x: Array) -> Array:
+    """x with these pages NaN. As a product, it makes their derivatives NaN too."""
+    return x * ops.set_nan(pages, ops.cast(~pages, x))
+
+
+def smooth_change(at: Point, operands: Arrays, tangents: Arrays) -> Array:
+    """dL for use in a second derivative: NaN where the tangents lead noise to a state without any.
 
     There L goes as |x| does at 0. The slope 0 is right for L L^H, but no second derivative is.
     """
     ops, xp, (da, _, dg) = at.ops, at.ops.xp, tangents
-    woken = xp.zeros_like(factor[..., :1]) != 0
+    factor = at.run(DIFFUSION, *operands)[1]
+    fed = xp.zeros_like(factor[..., :1]) != 0
     for source in dg, None if da is None else ops.matmul(da, factor):
-        woken = woken if source is None else woken | xp.any(source != 0, axis=-1, keepdims=True)
+        fed = fed if source is None else fed | xp.any(source != 0, axis=-1, keepdims=True)
     silent = xp.all(factor == 0, axis=-1, keepdims=True) & (ops.real(operands[1]) > 0)
-    return xp.any(woken & silent, axis=-2, keepdims=True)
-
-
-def _change(at: Point, operands: Arrays, tangents: Arrays, factor: Array) -> Array:
-    """dL, for use in a second derivative."""
-    change = DIFFUSION.change_of_factor(at, operands, tangents)
-    return nan_where(at.ops, wakes(at, operands, tangents, factor), change)
+    woken = xp.any(fed & silent, axis=-2, keepdims=True)
+    return _nan_where(ops, woken, DIFFUSION.change_of_factor(at, operands, tangents))
 
 
 def _scale(at: Point, g: Array) -> Array:
@@ -54,7 +55,7 @@ def second_tangent(at: Point, operands: Arrays, v: Arrays, w: Arrays) -> Array:
     """
     ops, product, n, (a, t, g) = at.ops, at.ops.matmul, at.n, operands
     s, factor = _scale(at, g), at.run(DIFFUSION, *operands)[1]
-    first, second = (_change(at, operands, x, factor) / s for x in (v, w))
+    first, second = (smooth_change(at, operands, x) / s for x in (v, w))
     (da, dt, dg), (wa, wt, wg), g = v, w, g / s
     dg, wg = (at.zeros(*g.shape[-2:]) if x is None else x / s for x in (dg, wg))
     da = at.zeros(n, n) if da is None else da
@@ -83,12 +84,12 @@ def gradient_of_tangent(
     """
     ops, xp, product, (a, t, g), (da, dt, dg) = at.ops, at.ops.xp, at.ops.matmul, operands, v
     s, factor = _scale(at, g), at.run(DIFFUSION, *operands)[1]
-    change, pivoted = _change(at, operands, v, factor), Pivoted.of(ops, factor / s)
+    change, pivoted = smooth_change(at, operands, v), Pivoted.of(ops, factor / s)
     weight = 0.5 * ops.hermitian(pivoted.solve_adjoint(ops.adjoint(pivoted.cotangent(grad_l))))
     sizes = row_norms(ops, ops.detach(pivoted.factor))
     error = ops.precision(a).roundoff * ops.total(sizes * xp.abs(weight) * sizes.mT)
     allowed = _LARGEST_ERROR * ops.total(xp.abs(grad_l) * xp.abs(pivoted.factor))
-    weight = nan_where(ops, error > allowed, weight)  # s S
+    weight = _nan_where(ops, error > allowed, weight)  # s S
 
     g, dg = g / s, None if dg is None else dg / s
     of_qd = (a, t, product(g, ops.adjoint(g)), grad_e, s * weight)

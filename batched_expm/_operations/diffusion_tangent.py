@@ -73,6 +73,9 @@ class DiffusionTangent(Operation):
             growth = ops.real(xp.sum(ops.conj(units) * dr, axis=-1, keepdims=True))
             found = add_floor(ops, factor, floor * sizes, True)
             dr = xp.where(floor > 0, reflected(found, ops.block([dr, floor * growth * eye]))[1], dr)
+            factor = xp.where(floor > 0, found.factor, factor)
+        if (gap := pivoted.gap_to(factor)) is not None:  # this keeps dR L^H
+            dr = dr + product(dr, ops.adjoint(pivoted.solve(gap)))
         if dt is not None:  # dQ = M M^H dt, where M is E G with its share of the floor
             m = ops.fill(steep, 0, ops.block([moved, floor * row_norms(ops, moved) * eye]))
             dr = dr + (0.5 * dt) * product(m, ops.adjoint(pivoted.solve(m)))

@@ -135,7 +135,9 @@ def portable_reverse_case(name, dtype, n):
     if name == "diffusion_reverse":  # whose gradients are as sensitive as its factor is singular
         given[2] = matrices.gaussian((pages, n, n + 2 * (n % 2)), dtype, 2) / (4 * n)
         given[2] += np.eye(*given[2].shape[1:], dtype=dtype)
-        given[5] = None if n % 3 else NUMPY.compute(operation.forward.default_task, given[:3])[1]
+        given[5] = (
+            None if n % 3 else NUMPY.compute(operation.forward.default_task, tuple(given[:3]))[1]
+        )
     return given, run_reverse(name, given, "portable")
 
 

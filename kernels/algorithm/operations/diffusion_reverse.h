@@ -234,48 +234,68 @@ struct DiffusionReverse : Reverse<Space> {
     const bool timed = pages.has(Slots::grad_dt);
     copy(plain, gd.l, space.cells());
     const bool floored = gd.add_floor(reflections);
-    if (pages.has(Slots::Gd)) pages.load(Slots::Gd, gd.l, all_columns(space.order()));
+    const Scratch gap(slope.y);
+    const bool apart = pages.has(Slots::Gd) && take_given_factor(pages, gap);
     if (timed) {
       steep = steep_pages(moved_g);
       in_log_g = power_of_two(z_exponent) * real(space.inner(gd.l, z));
     }
-    reverse_triangular_form(timed, moved_g, rate);
+    reverse_triangular_form(timed, moved_g, rate, apart, gap);
     if (floored) reverse_floor(plain, reflections, timed, moved_g, rate);
     if (timed) grad_t += power_of_two(z_exponent) * (Real(0.5) * real(space.inner(rate, moved_g)));
   }
 
+  // gd.l becomes Gd as the user got it. Returns whether any page's own factor lies apart from that,
+  // by `gap`; see `Pivoted.gap_to` in batched_expm/_methods/factor.py.
+  template <class Pages>
+  BE_INLINE bool take_given_factor(Pages& pages, Cell* gap) {
+    const Space& space = core.space;
+    const int cells = space.cells();
+    copy(gap, gd.l, cells);
+    pages.load(Slots::Gd, gd.l, all_columns(space.order()));
+    for (int i = 0; i < cells; ++i) gap[i] = gap[i] - gd.l[i];
+    const Lane near = core.recipe.pivot_floor * space.largest_binade(gd.l, cells);
+    const Mask apart = space.largest_binade(gap, cells) > near;
+    for (int i = 0; i < cells; ++i) gap[i] = select(apart, gap[i], Cell{});
+    return space.any(apart);
+  }
+
   // Z += L^-H U, where U is the upper triangle of N^H - N with half its diagonal, and N = L^H Z.
-  // The rate is L^-H Z^H E G. See `Pivoted` in batched_expm/_methods/factor.py for small pivots.
-  BE_INLINE void reverse_triangular_form(bool timed, const Cell* moved_g, Cell* rate) {
+  // With S = L^-H Z^H, the rate is S E G, and Z gains S times the gap.
+  BE_INLINE void reverse_triangular_form(bool timed, const Cell* moved_g, Cell* rate, bool apart,
+                                         const Cell* gap) {
     const Space& space = core.space;
     const int n = space.order(), cells = space.cells();
     const Scratch upper(core.taylor.p), product(core.taylor.q), mirror(core.taylor.z);
     space.adjoint(upper, gd.l);
-    const Lane top = space.largest_binade(upper, cells);  // which is 0 at t = 0
+    // L is lifted high, so that even the least pivot has a reciprocal. It is zero at t = 0.
+    const Lane top = space.largest_binade(upper, cells);
+    const Lane lift = power_of_two(splat<Lane>(-Format<Real>::max_exponent / 3));
     const Lane l_exponent =
-        normalise(upper, cells, select(top > Real(0), top, splat<Lane>(1))).exponent;
+        normalise(upper, cells, select(top > Real(0), lift * top, splat<Lane>(1))).exponent;
     space.multiply(product, upper, z, n);
+    // A loss that rests on rows beyond the range of E's entries has lost their gradient.
+    const Lane reach = space.largest_binade(product, cells);
+    const Lane least = power_of_two(splat<Lane>(1 - Format<Real>::max_exponent)) / lift;
+    core.invalid = core.invalid | ((reach > Real(0)) & (reach < least));
     space.adjoint(mirror, product);
     for (int i = 0; i < cells; ++i) product[i] = mirror[i] - product[i];
     space.clear_sides(product, Mask{}, Lane{} == Lane{});
     space.each_diagonal(product, [](Number& entry, int) BE_LAMBDA { entry = Real(0.5) * entry; });
-    const Lane tiny = power_of_two(splat<Lane>(1 - Format<Real>::max_exponent));
-    const Lane least =
-        larger(Real(2) * Format<Real>::integer_base * tiny, power_of_two(-l_exponent) * tiny);
-    Lane lost{};
-    space.each_diagonal(upper, [&](Number& pivot, int i) BE_LAMBDA {
-      const Mask live = real(pivot) > least;
-      lost = larger(select(live, Lane{}, real(space.get(gd.sizes, i))), lost);
-      pivot = core.number(select(live, Real(1) / real(pivot), Lane{}));
+    space.each_diagonal(upper, [&](Number& pivot, int) BE_LAMBDA {
+      pivot = core.number(select(real(pivot) > Real(0), Real(1) / real(pivot), Lane{}));
     });
-    core.invalid = core.invalid | (space.most(lost) > Real(0));
     space.back_substitute(product, upper);
     for (int i = 0; i < cells; ++i) z[i] = z[i] + product[i];
-    if (!timed) return;
-    for (int i = 0; i < cells; ++i) product[i] = power_of_two(-l_exponent) * moved_g[i];
     space.adjoint(mirror, z);
-    space.multiply(rate, mirror, product, n);
-    space.back_substitute(rate, upper);
+    BE_ROLLED for (int turn = apart ? 0 : 1; turn < 1 + timed; ++turn) {
+      for (int i = 0; i < cells; ++i)
+        product[i] = power_of_two(-l_exponent) * select(turn == 0, gap[i], moved_g[i]);
+      space.multiply(rate, mirror, product, n);
+      space.back_substitute(rate, upper);
+      if (turn == 0)
+        for (int i = 0; i < cells; ++i) z[i] = z[i] + rate[i];
+    }
   }
 
   // The floor moves with the norm of each row of the plain factor. This uses gd.sizes up.
@@ -323,10 +343,15 @@ struct DiffusionReverse : Reverse<Space> {
     const Space& space = core.space;
     const Lane root = square_root(magnitude(real(core.t)));
     space.row_norms(gd.source_sizes, moved_g);
+    const Lane top = larger(space.largest_binade(gd.l, space.cells()), splat<Lane>(1));
+    const Lane faint =
+        top *
+        power_of_two(splat<Lane>(Format<Real>::fraction_bits + 2 - Format<Real>::max_exponent));
     Lane excess{};
     space.each_diagonal(gd.l, [&](Number, int i) BE_LAMBDA {
-      const Lane rate = root * real(space.get(gd.source_sizes, i));
-      excess = larger(rate - Real(4) * real(space.get(gd.sizes, i)), excess);
+      const Lane size = real(space.get(gd.sizes, i));
+      excess = larger(root * real(space.get(gd.source_sizes, i)) - Real(4) * size, excess);
+      excess = larger(select(size < faint, size, Lane{}), excess);
     });
     return space.most(excess) > Real(0);
   }
