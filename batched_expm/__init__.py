@@ -1,7 +1,7 @@
 """The matrix exponential and its integrals, on stacks of NumPy, PyTorch, JAX and CuPy arrays."""
 
 from ._exponential import expm, expm1, phi, plan
-from ._filtering import kalman_filter
+from ._filtering import kalman_filter, kalman_smoother
 from ._methods.johnson import Johnson
 from ._methods.kallstrom import Kallstrom
 from ._methods.sastre import Sastre
@@ -15,7 +15,7 @@ from ._sampling import (
 from ._sensitivity import expm_cond, expm_frechet
 from ._simulation import propagate, simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Johnson",
@@ -30,6 +30,7 @@ __all__ = [
     "expm_cond",
     "expm_frechet",
     "kalman_filter",
+    "kalman_smoother",
     "phi",
     "plan",
     "propagate",

@@ -1,98 +1,44 @@
 """From what users pass to stacks of one backend and dtype, or to an error that says why not."""
 
-from datetime import date, timedelta
+from numbers import Integral
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from ._arguments import Value, checked_value, refuse_units
 from ._arithmetic import Array, Arrays, Shape
-from ._backends import backend_of, shortcut_for
-from ._backends.base import Backend, check_dtype
+from ._backends import backend_of, shortcut_for, signatures_of
+from ._backends.base import Backend
 from ._backends.numpy import NUMPY
 from ._loops import paired_from_end
 from ._operations.base import Operand, Scalar, Task, broadcasts
 
-_NUMBERS = (int, float, complex)
-
-
-class _Value:
-    """One argument. A weak one, such as a Python number or a list, yields to arrays' precision."""
-
-    def __init__(self, operand: Operand, data: Any, dtype: str, weak: bool) -> None:
-        self.operand, self.data, self.dtype, self.weak = operand, data, dtype, weak
-        self.name = operand.name
-        self.shape = () if isinstance(data, _NUMBERS) else tuple(data.shape)
-        self.omitted: Shape = ()  # the last axis, if the argument leaves it out
-
 
 class Inputs(NamedTuple):
-    """Operands in the working dtype, each a stack of pages."""
+    """Operands in the working dtype, each a stack of pages. Time is their last batch axis."""
 
     backend: Backend
     operands: Arrays
     half: str | None
+    axes_after_time: int = 0  # how many batch axes followed time in the arguments
 
     def finish(self, result: Array) -> Array:
         """Round a result to the precision that came in."""
-        return result if self.half is None else self.backend.convert(result, self.half)
+        if self.half is None or result is None:
+            return result
+        return self.backend.convert(result, self.half)
 
 
-def _refuse_foreign(name: str, data: Any) -> None:
-    """NumPy would take these, and get them wrong."""
-    if isinstance(data, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array; give the masked entries values with .filled()")
-    if type(data).__module__.startswith(("scipy.sparse", "cupyx.scipy.sparse", "sparse.")):
-        raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.toarray()")
-    if type(data).__module__.startswith("torch.fx"):
-        raise TypeError(
-            f"{name} is a torch.fx proxy, which has no shape or dtype to check; trace with "
-            "torch.export, or put the call in a function that torch.fx.wrap keeps whole"
-        )
+class _Checked(NamedTuple):
+    """What the checks have found, which holds for any arguments with the same signatures."""
+
+    native: int  # the place of an argument that tells the backend
+    dtype: str
+    half: str | None
+    meant: list[Shape | None]  # the shape that each shorthand stands for
+    axes_after_time: int
 
 
-def _as_numpy(name: str, data: Any) -> Array:
-    if type(data) not in (list, tuple):  # PyTorch cannot compile their `__module__`
-        _refuse_foreign(name, data)
-    try:
-        return np.asarray(data)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise TypeError(
-            f"{name} (a {type(data).__name__}) does not make an array: {error}. "
-            "Pass one array, or nested lists of numbers with equal lengths"
-        ) from error
-
-
-def _refuse_units(name: str, data: Any) -> None:
-    """Pint, Astropy and unyt would hand over the bare number, in whichever unit it has."""
-    kind = type(data)
-    if kind in (np.ndarray, list, tuple, bool, *_NUMBERS):  # PyTorch cannot compile the tests below
-        return
-    if kind.__module__.startswith("pandas"):  # its only units are of time, and get their own error
-        return
-    if hasattr(kind, "units") or hasattr(kind, "unit") or hasattr(kind, "in_units"):
-        raise TypeError(
-            f"{name} is a {kind.__name__} with a unit; pass its magnitude, in units that agree "
-            "with those of the other arguments"
-        )
-
-
-def _checked_value(operand: Operand, data: Any, backend: Backend, is_native: bool) -> _Value:
-    name = operand.name
-    if isinstance(data, _NUMBERS):
-        dtype = "complex128" if isinstance(data, complex) else "float64"
-        check_dtype(name, dtype, dtype, operand.real)
-        return _Value(operand, data, dtype, True)
-    if is_native:
-        dtype, weak = backend.describe(name, data)
-    else:
-        weak = isinstance(data, (list, tuple, range))
-        # The compiler of PyTorch 2.6 gets `is` wrong here.
-        data = data if type(data) in (np.ndarray,) else _as_numpy(name, data)
-        data, dtype = backend.describe_plain(name, data)
-        if dtype == "object" and data.size and isinstance(data.flat[0], (timedelta, date)):
-            dtype = "timedelta" if isinstance(data.flat[0], timedelta) else "datetime"
-    check_dtype(name, dtype, data.dtype, operand.real)
-    return _Value(operand, data, dtype, weak)
+_MOST_CHECKED = 1024
+_checked: dict[tuple[Any, ...], _Checked] = {}
 
 
 def _common_backend(backends: dict[str, Backend]) -> Backend:
@@ -113,82 +59,154 @@ def _common_backend(backends: dict[str, Backend]) -> Backend:
     return backend
 
 
-def _check_shapes(values: list[_Value]) -> None:
-    """Each axis letter must stand for one length throughout."""
+def _meant_shape(value: Value, sizes: dict[str, int]) -> Shape | None:
+    """The shape that a shorthand stands for, or None if the argument is none."""
+    (axes, shorthand), shape = (value.operand.axes, value.operand.shorthand), value.shape
+    if not shape and ("identity" in shorthand or "entries" in shorthand):
+        return tuple([sizes[letter] for letter in axes])
+    if len(shape) == 1 and "column" in shorthand and sizes.get(axes[-1], 1) == 1:
+        return (*shape, 1)
+    return (1, *shape) if len(shape) == 1 and shorthand == "row" else None
+
+
+def _check_shapes(values: list[Value]) -> list[Shape | None]:
+    """Each axis letter must stand for one length throughout. Returns each `_meant_shape`."""
     first, a = values[0].name, values[0].shape
     if len(a) < 2 or a[-1] != a[-2]:
         raise ValueError(
             f"{first} must be square or a stack (..., n, n) of square pages; got shape {a}"
         )
     sizes, owners = {"n": a[-1]}, {"n": values[0]}
+    meant: list[Shape | None] = [None]
     for value in values[1:]:
-        axes, shape = value.operand.axes, value.shape
-        if len(shape) == value.operand.short_rank and (not shape or sizes.get(axes[-1], 1) == 1):
-            value.omitted = (sizes.get(axes[-1], 1),)
-        pairs = paired_from_end(axes, shape + value.omitted)
+        axes = value.operand.axes
+        meant.append(_meant_shape(value, sizes))
+        pairs = paired_from_end(axes, meant[-1] or value.shape)
         if len(pairs) < len(axes) or any(sizes.get(x, size) != size for x, size in pairs):
             wanted = ", ".join([str(sizes.get(letter, letter)) for letter in axes])
             owner = owners.get(axes[-1], values[0])
             message = (
                 f"{value.name} must have shape (..., {wanted}) to go with {owner.name} of shape "
-                f"{owner.shape}; got shape {shape}"
+                f"{owner.shape}; got shape {value.shape}"
             )
-            if wanted == "1" and value.operand.short_rank == 1:
+            if wanted == "1" and "column" in value.operand.shorthand:
                 message += f". For a stack of sequences, pass {value.name}[..., None]"
             raise ValueError(message)
         sizes.update(pairs)
         owners = {**dict.fromkeys(axes, value), **owners}
+    return meant
 
 
-def _why_no_broadcast(values: list[_Value]) -> str:
+def _axes_after_time(values: list[Value], axis: Any) -> int:
+    if isinstance(axis, bool) or not isinstance(axis, (int, Integral)):
+        raise TypeError(f"axis must be an integer, got {axis!r}")
+    timed = [value for value in values if not value.operand.lacks_time]
+    rank = max(1, *[len(value.shape) - len(value.operand.axes) for value in timed])
+    if not -rank <= axis < rank:
+        shapes = " and ".join([f"{value.name} {value.shape}" for value in timed])
+        raise ValueError(
+            f"axis must be from {-rank} to {rank - 1}, as it counts the batch axes of {shapes}; "
+            f"got {axis}"
+        )
+    return int(rank - 1 - axis % rank)
+
+
+def _why_no_broadcast(values: list[Value], stacks: list[Array], axes_after_time: int) -> str:
     shapes = ", ".join([f"{value.name} {value.shape}" for value in values])
+    problem = f"the batch axes do not broadcast: got shapes {shapes}"
     rule = "A matrix's batch axes are all but its last two, and a time has batch axes only"
-    if any(value.operand.lacks_time for value in values):
-        timed = ", ".join([value.name for value in values if not value.operand.lacks_time])
-        rule += f". The last batch axis of {timed} is time, which the others lack"
-        for value in values:
-            if len(value.operand.axes) == 2 < len(value.shape) and not value.operand.lacks_time:
-                rule += f". For a stack of constant systems, pass {value.name}[..., None, :, :]"
-                break
-    return f"the batch axes do not broadcast: got shapes {shapes}. {rule}"
+    if not any(value.operand.lacks_time for value in values):
+        return f"{problem}. {rule}"
+    pairs = zip(values, stacks, strict=True)
+    steps = {x.shape[-3]: value.name for value, x in pairs if x.ndim > 2 and x.shape[-3] != 1}
+    if len(steps) == 2 and max(steps) - min(steps) == 1:
+        return (
+            f"{problem}. {steps[min(steps)]} has {min(steps)} steps, and {steps[max(steps)]} has "
+            f"{max(steps)}. A step leads up to each sample, the first too, so take the steps as "
+            "np.diff(times, prepend=times[0])"
+        )
+    timed = [value for value in values if not value.operand.lacks_time]
+    place = f"Batch axis {-1 - axes_after_time}" if axes_after_time else "The last batch axis"
+    rule += f". {place} of {', '.join([x.name for x in timed])} is time, which the others lack"
+    for value in timed:
+        if len(value.operand.axes) == 2 < len(value.shape) and not axes_after_time:
+            rule += f". For a stack of constant systems, pass {value.name}[..., None, :, :]"
+            break
+    return f"{problem}. {rule}"
 
 
-def _as_pages(value: _Value, backend: Backend, dtype: str, keep_scalar: bool) -> Array:
-    operand = value.operand
-    if keep_scalar and not operand.axes and isinstance(value.data, (int, float)):
-        return Scalar(value.data)
-    stack = backend.convert(value.data, dtype)
-    if value.omitted:
-        stack = backend.xp.broadcast_to(stack[..., None], value.shape + value.omitted)
-    if len(operand.axes) < 2:
-        stack = stack[..., None, :] if operand.axes else stack[..., None, None]
-    return stack[..., None, :, :] if operand.lacks_time else stack
+def _spelled_out(backend: Backend, operand: Operand, x: Array, meant: Shape) -> Array:
+    if x.ndim:
+        return x[None, :] if operand.shorthand == "row" else x[:, None]
+    x = backend.xp.broadcast_to(x, meant)
+    return backend.times_identity(x) if operand.shorthand == "identity" else x
 
 
-def gather(operands: tuple[Operand, ...], arguments: Arrays, keep_scalar: bool = False) -> Inputs:
+def _as_pages(
+    operands: tuple[Operand, ...], data: Arrays, backend: Backend, checked: _Checked, scalar: bool
+) -> list[Array]:
+    stacks, later = [], checked.axes_after_time
+    for operand, x, meant in zip(operands, data, checked.meant, strict=True):
+        axes = len(operand.axes)
+        if x is None or (scalar and not axes and isinstance(x, (int, float))):
+            stacks.append(x if x is None else Scalar(x))
+            continue
+        x = backend.convert(x, checked.dtype)
+        x = x if meant is None else _spelled_out(backend, operand, x, meant)
+        if axes < 2:
+            x = x[..., None, :] if axes else x[..., None, None]
+        if operand.lacks_time or (later and x.ndim < 3 + later):
+            x = x[..., None, :, :]
+        elif later:
+            x = backend.xp.moveaxis(x, -3 - later, -3)
+        stacks.append(x)
+    return stacks
+
+
+def gather(
+    operands: tuple[Operand, ...], arguments: Arrays, keep_scalar: bool = False, axis: Any = -1
+) -> Inputs:
     """Check and convert the arguments, one for each operand. The first is the square matrix.
 
     A caller that passes the time to nothing but `Backend.evaluate` can keep it as a `Scalar`.
+    `axis` is the batch axis that is time.
     """
-    pairs = list(zip(operands, arguments, strict=True))
-    there = [data is not None or not operand.optional for operand, data in pairs]
-    given = [pair for pair, present in zip(pairs, there, strict=True) if present]
-    for operand, data in given:
-        _refuse_units(operand.name, data)
-    found = [(operand.name, backend_of(data)) for operand, data in given]
-    natives = {name: backend for name, backend in found if backend is not None}
-    backend = _common_backend(natives)
-    values = [
-        _checked_value(operand, data, backend, operand.name in natives) for operand, data in given
-    ]
-    _check_shapes(values)
+    signatures = signatures_of(arguments) if type(axis) is int else None
+    if signatures and (checked := _checked.get((operands, signatures, axis))):
+        backend = backend_of(arguments[checked.native]) or NUMPY
+        scalar = keep_scalar and backend.takes_scalars()
+        stacks = _as_pages(operands, arguments, backend, checked, scalar)
+        return Inputs(backend, tuple(stacks), checked.half, checked.axes_after_time)
+
+    places = [i for i, x in enumerate(arguments) if x is not None or not operands[i].optional]
+    for i in places:
+        refuse_units(operands[i].name, arguments[i])
+    found = [(i, backend_of(arguments[i])) for i in places]
+    natives = {i: backend for i, backend in found if backend is not None}
+    backend = _common_backend({operands[i].name: x for i, x in natives.items()})
+    values = [checked_value(operands[i], arguments[i], backend, i in natives) for i in places]
+    meant, data = dict(zip(places, _check_shapes(values), strict=True)), list(arguments)
+    for i, value in zip(places, values, strict=True):
+        data[i] = value.data
     strong, weak = [x.dtype for x in values if not x.weak], [x.dtype for x in values if x.weak]
-    dtype, half = backend.common_dtype(strong, weak)
-    keep_scalar = keep_scalar and backend.takes_scalars()
-    stacks = [_as_pages(value, backend, dtype, keep_scalar) for value in values]
-    if sum([stack.ndim > 2 for stack in stacks]) > 1 and not broadcasts(*stacks):
-        raise ValueError(_why_no_broadcast(values))
-    return Inputs(backend, tuple([stacks.pop(0) if present else None for present in there]), half)
+    checked = _Checked(
+        min(natives) if natives else 0,
+        *backend.common_dtype(strong, weak),
+        [meant.get(i) for i in range(len(operands))],
+        0 if type(axis) is int and axis == -1 else _axes_after_time(values, axis),
+    )
+    scalar = keep_scalar and backend.takes_scalars()
+    stacks = _as_pages(operands, tuple(data), backend, checked, scalar)
+    given = [stacks[i] for i in places]
+    if sum([x.ndim > 2 for x in given]) > 1 and not broadcasts(*given):
+        raise ValueError(_why_no_broadcast(values, given, checked.axes_after_time))
+    # Without a floating array the dtype is the library's default, which may change.
+    is_plain = signatures and all(data[i] is arguments[i] for i in places)
+    if is_plain and any(x.startswith(("float", "complex")) for x in strong):
+        if len(_checked) >= _MOST_CHECKED:
+            _checked.clear()
+        _checked[operands, signatures, axis] = checked
+    return Inputs(backend, tuple(stacks), checked.half, checked.axes_after_time)
 
 
 def _gather_and_evaluate(task: Task, arguments: Arrays) -> Arrays:

@@ -61,6 +61,7 @@ def discretize(
     A : array_like, shape (..., n, n)
         May be singular or stiff.
     B : array_like, shape (..., n, r)
+        A vector is one column.
     dt : scalar or array_like
         Real, and may be zero or negative. The batch axes of all three broadcast.
     method : {"auto", "kallstrom"} or Kallstrom
@@ -100,7 +101,8 @@ def discretize_noise(
     Parameters
     ----------
     Q : array_like, shape (..., n, n)
-        One that is not Hermitian is taken as its Hermitian part, (Q + Q^H) / 2.
+        One that is not Hermitian is taken as its Hermitian part, (Q + Q^H) / 2. A number is
+        that multiple of I.
     A, dt, tol, engine
         As in `discretize`.
 
@@ -133,6 +135,7 @@ def discretize_diffusion(
     Parameters
     ----------
     G : array_like, shape (..., n, r)
+        A vector is one column.
     dt : scalar or array_like
         Real. Zero gives a Gd of zeros, and a negative one a page of NaN.
     A, tol, engine

@@ -1,5 +1,7 @@
 """Running sampled linear systems forward."""
 
+import warnings
+
 import numpy as np
 
 from ._arithmetic import Array, Arrays, batch_shape
@@ -19,9 +21,9 @@ _SIMULATED = (
     MATRIX._replace(lacks_time=True),
     START,
     STEP,
-    Operand("B", "nr", optional=True, lacks_time=True, short_rank=1),
-    Operand("u", "r", optional=True, short_rank=1),
-    Operand("G", "nq", optional=True, lacks_time=True, short_rank=1),
+    Operand("B", "nr", optional=True, lacks_time=True, shorthand="column"),
+    Operand("u", "r", optional=True, shorthand="column or entries"),
+    Operand("G", "nq", optional=True, lacks_time=True, shorthand="column"),
     Operand("noise", "n", optional=True),
 )
 
@@ -31,7 +33,9 @@ def _run(task: Task, backend: Backend, operands: Arrays) -> Array:
     return backend.evaluate(task, pages)[0]
 
 
-def propagate(Ad: Array, x0: Array, drive: Array | None = None, *, engine: str = "auto") -> Array:
+def propagate(
+    Ad: Array, x0: Array, drive: Array | None = None, *, axis: int = -1, engine: str = "auto"
+) -> Array:
     """The states x[k] = Ad[k] x[k-1] + drive[k], from x[-1] = x0, which is not returned.
 
     Parameters
@@ -40,13 +44,16 @@ def propagate(Ad: Array, x0: Array, drive: Array | None = None, *, engine: str =
         Time is the last batch axis and broadcasts like any other, so a constant Ad is not copied.
     x0 : scalar or array_like, shape (..., n)
     drive : array_like, shape (..., T, n), optional
+    axis : int
+        Which of the broadcast batch axes of `Ad` and `drive` is time. `x0` lacks that axis.
     engine
         As in `expm`.
 
     Returns
     -------
     array, shape (..., T, n)
-        A value that is not finite makes its own trajectory NaN from that step on, and no other.
+        Contiguous, with time at `axis`. A value that is not finite makes its own trajectory NaN
+        from that step on, and no other.
 
     See Also
     --------
@@ -59,9 +66,22 @@ def propagate(Ad: Array, x0: Array, drive: Array | None = None, *, engine: str =
     [[4.0], [3.0], [1.5]]
     """
     task = checked_task(PROPAGATE, "auto", None, engine)
-    inputs = gather(_PROPAGATED, (Ad, x0, drive))
-    ad, start, driven = inputs.operands
-    return inputs.finish(_run(task, inputs.backend, (ad, start, None, driven, None, None)))
+    inputs = gather(_PROPAGATED, (Ad, x0, drive), axis=axis)
+    backend, (ad, start, driven), later = inputs.backend, inputs.operands, inputs.axes_after_time
+    if not later:
+        return inputs.finish(_run(task, backend, (ad, start, None, driven, None, None)))
+    task = Task(PROPAGATE, engine=task.engine, axes_after_time=later)
+    x = _run(task, backend, (ad, start, None, driven, None, None))
+    return inputs.finish(backend.contiguous(backend.xp.moveaxis(x, -2, -2 - later)))
+
+
+def _warn_of_one_draw(draws: Array, operands: Arrays) -> None:
+    if (draws.ndim == 2 or draws.shape[-3] == 1) and (steps := batch_shape(*operands)[-1]) > 1:
+        warnings.warn(
+            f"noise has one step, which serves all {steps}. That is a constant push and not white "
+            "noise, and has another variance; draw noise of shape (..., T, n)",
+            stacklevel=3,
+        )
 
 
 def _check_partners(**pair: Array | None) -> None:
@@ -92,7 +112,8 @@ def simulate(
     dt : scalar or array_like, shape (..., T)
         The length of each step. With noise, a negative one makes the trajectory NaN from there on.
     B, u : array_like, shapes (..., n, r) and (..., T, r), optional
-        A vector `B` is one column. Where `B` has one column, a vector `u` is its T values.
+        A vector `B` is one column. Where `B` has one column, a vector `u` is its T values. A number
+        is every input at every step.
     G, noise : array_like, shapes (..., n, q) and (..., T, n), optional
         `noise` holds the caller's standard normal draws, n a step whatever q is. A vector `G` is
         one column.
@@ -124,13 +145,14 @@ def simulate(
         shape = (*batch_shape(b, held), 1, b.shape[-2])
         b, held = None, backend.convert(np.zeros(shape), backend.dtype_name(a))
     if g is not None:
-        ad, gd = backend.evaluate(Task(DIFFUSION, None, task.tol, engine), (a, step, g))
+        _warn_of_one_draw(draws, inputs.operands)
+        ad, gd = backend.evaluate(checked_task(DIFFUSION, "auto", tol, engine), (a, step, g))
     if b is not None:
-        ad, bd = backend.evaluate(Task(HOLD, None, task.tol, engine), (a, step, b))
+        ad, bd = backend.evaluate(checked_task(HOLD, "auto", tol, engine), (a, step, b))
         if b.shape[-1] > max(_WIDE, b.shape[-2]) and not backend.on_host:
             rows = backend.xp.reshape(held, (*(held.shape[:-2] or (1,)), held.shape[-1]))
             bd, held = None, apply(backend, bd, rows)[..., None, :]
     if ad is None:
-        (ad,) = backend.evaluate(Task(EXPM, None, task.tol, engine), (a, step))
+        (ad,) = backend.evaluate(checked_task(EXPM, "auto", tol, engine), (a, step))
     states = _run(task, backend, (ad, start, bd, held, gd, draws))
     return inputs.finish(backend.promoted(states, inputs.operands, is_result=True))

@@ -1,19 +1,20 @@
 """Finds an array's backend. A framework is imported only if the user has imported it."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .base import Backend
 from .numpy import NUMPY
-from .shortcut import General, Shortcut
+from .shortcut import SCALARS, General, Shortcut
 
 _PLAIN = (np.ndarray, float, int, complex, np.generic, list, tuple, range)
 _JAX = (("jax", "Array"), ("jax.core", "Tracer"), ("jax.experimental.sparse", "JAXSparse"))
 _finders: dict[type, Callable[[Any], Backend | None]] = {}
 _shortcuts: dict[type, Shortcut] = {}
+_signatures: dict[type, Callable[[Any], Any]] = dict.fromkeys((*SCALARS, type(None)), type)
 
 
 def _class(module: str, name: str) -> Any:
@@ -55,12 +56,34 @@ def backend_of(x: Any) -> Backend | None:
     return _finders[kind](x)
 
 
+def _is_compiling() -> bool:
+    """Then the tables above must stay out of PyTorch's guards."""
+    return "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling()
+
+
+def _backend_or_base(x: Any) -> Any:
+    return NUMPY if type(x) is np.ndarray else backend_of(x) or Backend
+
+
 def shortcut_for(x: Any, general: General) -> Shortcut:
     """The `shortcut` of x's backend, which is looked up once for each type."""
     kind = type(x)
-    if "torch._dynamo" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling():
-        return general  # keeps the table out of the guards
+    if _is_compiling():
+        return general
     if kind not in _shortcuts:
-        backend = NUMPY if kind is np.ndarray else backend_of(x) or Backend
-        _shortcuts[kind] = backend.shortcut(general)
+        _shortcuts[kind] = _backend_or_base(x).shortcut(general)
     return _shortcuts[kind]
+
+
+def signatures_of(arguments: Sequence[Any]) -> tuple[Any, ...] | None:
+    """The `signature` of each, or None if one has none."""
+    if _is_compiling():
+        return None
+    found = []
+    for x in arguments:
+        if (kind := type(x)) not in _signatures:
+            _signatures[kind] = _backend_or_base(x).signature
+        if (signature := _signatures[kind](x)) is None:
+            return None
+        found.append(signature)
+    return tuple(found)

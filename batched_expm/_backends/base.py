@@ -106,6 +106,14 @@ class Backend(Arithmetic):
         t = self.convert(float(operands[1]), self.dtype_name(operands[0]))
         return operands[0], t[..., None, None], *operands[2:]
 
+    def times_identity(self, x: Array) -> Array:
+        """The diagonal of one square page, with zeros beside it."""
+        return self.xp.where(self.eye(x) != 0, x, self.xp.zeros_like(x))
+
+    def unmasked(self, x: Array) -> Array:
+        """An array of this library, with NaN for any entries that it masks."""
+        return x
+
     def convert(self, x: Any, dtype: str) -> Array:
         """An array of this library, a NumPy array or a number as an array here."""
         if isinstance(x, (np.ndarray, int, float, complex)):
@@ -127,6 +135,11 @@ class Backend(Arithmetic):
     def shortcut(general: General) -> Shortcut:
         """A quicker `general(task, arguments)`, which checks the arguments and evaluates."""
         return general
+
+    @staticmethod
+    def signature(x: Array) -> Any:
+        """All that the checks of an argument depend on, or None if they must run each time."""
+        return None
 
     def evaluate(self, task: Task, operands: Arrays) -> Arrays:
         """Run a task, differentiably where the library differentiates."""
@@ -177,7 +190,7 @@ class Backend(Arithmetic):
         def zeros(*shape: int) -> Array:
             return self.xp.zeros(shape, dtype=dtype, device=self.device)
 
-        if 0 in batch_shape(*operands) or 0 in operands[0].shape:
+        if 0 in batch_shape(*operands) or task.operation.is_empty(operands):
             return tuple(shape and zeros(*shape) for shape in shapes)
         padded = [
             x if x is None or 0 not in x.shape else zeros(*[size or 1 for size in x.shape])
@@ -189,6 +202,10 @@ class Backend(Arithmetic):
     def own(self, x: Array) -> Array:
         """A result as a contiguous array that the user may write to."""
         return self.xp.asarray(x, copy=True)
+
+    def contiguous(self, x: Array) -> Array:
+        """The same for a view of a result, which keeps its derivatives."""
+        return self.own(x)
 
     def map_pages(
         self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]

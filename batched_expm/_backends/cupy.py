@@ -67,6 +67,10 @@ class CupyBackend(Backend):
     def own(self, x: Array) -> Array:
         return cupy.ascontiguousarray(x)
 
+    @staticmethod
+    def signature(x: Array) -> Any:
+        return x.shape, x.dtype, x.device.id
+
     def takes_scalars(self) -> bool:
         return True
 

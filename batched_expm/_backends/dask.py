@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
+import numpy as np
 
 from .._arithmetic import Array, Arrays
 from .._operations.base import Task
@@ -24,7 +25,7 @@ def _on_blocks(
 
 
 def _evaluate(task: Task, backend: Backend, *operands: Array) -> Arrays:
-    return backend.evaluate(task, operands)
+    return tuple(x for x in backend.evaluate(task, operands) if x is not None)
 
 
 class DaskBackend(Backend):
@@ -38,9 +39,18 @@ class DaskBackend(Backend):
         block = type(da.utils.meta_from_array(x))
         if "Masked" in block.__name__ or "sparse" in block.__module__:
             raise TypeError(
-                f"{name} has masked or sparse blocks ({block.__name__}); make them dense"
+                f"{name} has masked or sparse blocks ({block.__name__}); make them dense, "
+                "masked ones with dask.array.ma.filled(x, np.nan)"
             )
         return x.dtype.name, False
+
+    def times_identity(self, x: Array) -> Array:
+        return da.where(da.eye(len(x), dtype=bool), x, 0).astype(x.dtype)
+
+    def unmasked(self, x: Array) -> Array:
+        if not isinstance(da.utils.meta_from_array(x), np.ma.MaskedArray):
+            return x
+        return da.ma.filled(x if x.dtype.kind in "fc" else x.astype("float64"), np.nan)
 
     def default_float(self) -> str:
         return "float64"
@@ -52,8 +62,12 @@ class DaskBackend(Backend):
         return da.asarray(x).astype(dtype)
 
     def evaluate(self, task: Task, operands: Arrays) -> Arrays:
-        pages = [(shape[-2], shape[-1]) for shape in task.shapes(operands) if shape]
-        return self.map_pages(partial(_evaluate, task), operands, pages)
+        shapes = task.shapes(operands)
+        if task.operation.is_empty(operands):  # Dask's gufuncs cannot make pages of no size
+            return tuple(x and da.zeros(x, dtype=operands[0].dtype) for x in shapes)
+        pages = [(shape[-2], shape[-1]) for shape in shapes if shape]
+        found = iter(self.map_pages(partial(_evaluate, task), operands, pages))
+        return tuple(shape and next(found) for shape in shapes)
 
     def map_pages(
         self, function: Callable[..., Arrays], operands: Arrays, shapes: Sequence[tuple[int, int]]

@@ -55,6 +55,10 @@ class NumpyBackend(Backend):
     def shortcut(general: General) -> Shortcut:
         return _shortcut
 
+    @staticmethod
+    def signature(x: Array) -> Any:
+        return x.shape, x.dtype
+
     def memory(self) -> Memory | str:
         return _MEMORY
 

@@ -1,7 +1,8 @@
 """The way from a user's arrays straight to a call that is already prepared for a kernel.
 
 On a small stack the checks take several times longer than the exponential. Arguments that need no
-conversion, and have the layouts of a prepared call, have passed them before.
+conversion, and have the layouts of a prepared call, have passed them before. A function of several
+tasks has no one call to look up, so `gather` keeps what its checks found under `signatures_of`.
 """
 
 from collections.abc import Callable

@@ -10,7 +10,7 @@ from .._arithmetic import Arrays, Shape, batch_shape
 from .._operations.base import Task
 from .extension import chosen_build, load
 from .folding import plan_fold
-from .memory import UNREADABLE
+from .memory import UNREADABLE, allocate_results
 from .packing import real_dtype, recipe_fields, signature
 
 extension, MISSING = load()
@@ -25,6 +25,7 @@ _ALWAYS_FASTER = 160  # than BLAS, up to this order
 _RUN_NANOSECONDS = 25e3  # what a thread's run of pages should take
 _LONGEST_RUN, _WIDEST_VECTOR = contract.constant("longest_run"), contract.constant("widest_vector")
 _LARGEST_IN_LANES = contract.constant("largest_in_lanes")
+_WIDEST_ROW = contract.constant("widest_row")
 _TRACK_GROUP = 48  # fills whole vectors, and whole tiles of the rows of larger states
 
 
@@ -33,13 +34,12 @@ class Call(NamedTuple):
 
     settings: bytes  # `Signature`, `Settings` and `Recipe`, of kernels/contract/
     shapes: list[Shape | None]
+    axes_after_time: int = 0
 
     def run(self, memory: Any, operands: Arrays) -> Arrays | str:
         """The results for operands in a `HostMemory`, or why it cannot read them."""
         view, threads = memory.view, memory.threads
-        results: Arrays = ()
-        for shape in self.shapes:
-            results += (shape and memory.allocate(operands[0], shape),)
+        results = allocate_results(memory, operands[0], self.shapes, self.axes_after_time)
         arrays = map(view, operands + results) if view else operands + results
         done = extension.run(self.settings, build, threads() if threads else _ALL_THREADS, *arrays)
         return results if done else UNREADABLE
@@ -67,6 +67,13 @@ def _run_tracks(n: int, tracks: int, track_nanoseconds: float) -> int:
     return group * max(1, int(min(wanted, _LONGEST_RUN) / group))
 
 
+def _run_sharing(n: int, tracks: int) -> int:
+    """The same where a run finds its covariances once, which costs about as much as 8 n tracks."""
+    most = min(_LONGEST_RUN, _WIDEST_VECTOR * max(4, 2 * n))
+    runs = -(-tracks // most) + 1 & -2  # an even number, for two threads at least
+    return -(-tracks // (runs * _WIDEST_VECTOR)) * _WIDEST_VECTOR
+
+
 def refusal(task: Task, operands: Arrays) -> str | None:
     """The CPU's part of `calls.refusal`."""
     if extension is None:
@@ -74,6 +81,8 @@ def refusal(task: Task, operands: Arrays) -> str | None:
     operation, n = task.operation, task.operation.order(operands)
     if n > (largest := operation.largest_on_cpu):
         return f"the CPU kernel of {operation.name} stops at n = {largest}, and n is {n}"
+    if (widest := max([x.shape[-1] for x in operands if x is not None])) > _WIDEST_ROW:
+        return f"the CPU kernel takes rows of up to {_WIDEST_ROW} entries, and one has {widest}"
     if task.engine == "auto" and not operation.steps(operands) and _blas_is_faster(n, operands):
         return "BLAS is faster on a few large pages"
     return None
@@ -83,8 +92,11 @@ def prepare(task: Task, operands: Arrays, dtype: str, devices: int = 1) -> Call:
     """The call for a task that the kernel takes, which XLA may cut among so many devices."""
     operation, n = task.operation, task.operation.order(operands)
     nanoseconds = operation.page_nanoseconds(operands, np.dtype(dtype))
-    if operation.is_time_loop:
-        run = block = _run_tracks(n, prod(batch_shape(*operands)), nanoseconds)
+    tracks = prod(batch_shape(*operands))
+    if operation.shares_work(operands) and tracks >= _WIDEST_VECTOR:
+        run = block = _run_sharing(n, tracks)
+    elif operation.is_time_loop:
+        run = block = _run_tracks(n, tracks, nanoseconds)
     else:
         run, block = _run_pages(n, nanoseconds), next(pages for most, pages in _BLOCKS if n <= most)
     fold = plan_fold(task, operands, block, devices=devices)
@@ -97,4 +109,5 @@ def prepare(task: Task, operands: Arrays, dtype: str, devices: int = 1) -> Call:
         run_pages=fold.pages if fold.axis else run,
     )
     recipe = contract.pack("Recipe", real_dtype(dtype), **recipe_fields(task, dtype, n))
-    return Call(signature(operands, fold, dtype, devices > 1) + settings + recipe, fold.shapes)
+    arrays = signature(operands, fold, dtype, devices > 1)
+    return Call(arrays + settings + recipe, fold.shapes, task.axes_after_time)

@@ -12,6 +12,7 @@ from .kalman import KALMAN, KALMAN_REVERSE
 from .noise import NOISE, NOISE_REVERSE
 from .phi import PHI, PHI_REVERSE
 from .propagate import PROPAGATE, PROPAGATE_REVERSE
+from .smoother import SMOOTHER
 from .stationary import STATIONARY
 
 OPERATIONS: dict[str, Operation] = {
@@ -35,5 +36,6 @@ OPERATIONS: dict[str, Operation] = {
         PROPAGATE_REVERSE,
         KALMAN,
         KALMAN_REVERSE,
+        SMOOTHER,
     )
 }

@@ -32,9 +32,10 @@ class Operand(NamedTuple):
     optional: bool = False
     real: bool = False
     lacks_time: bool = False  # whether it lacks the time axis that ends the others' batch axes
-    # An argument with just so many axes leaves its last one out: a scalar stands for a vector of
-    # equal entries, and a vector for one column.
-    short_rank: int | None = None
+    # What fewer axes may stand for: a vector for one "column" or one "row"; a number for that
+    # multiple of the "identity", or for every one of the "entries"; or both "column or entries".
+    shorthand: str = ""
+    has_gaps: bool = False  # whether a masked entry or None stands for NaN
 
 
 MATRIX = Operand("A", "nn")
@@ -140,6 +141,14 @@ class Operation:
         """The number of steps of a time loop, and 0 for any other operation."""
         return 0
 
+    def is_empty(self, operands: Arrays) -> bool:
+        """Whether it has no state or no step, so that all results and derivatives are zero."""
+        return bool(self.order(operands) == 0 or (self.is_time_loop and self.steps(operands) == 0))
+
+    def shares_work(self, operands: Arrays) -> bool:
+        """Whether the CPU kernel does less for each track, the more of them it has at once."""
+        return False
+
     def page_nanoseconds(self, operands: Arrays, dtype: np.dtype[Any]) -> float:
         """About how long a page takes the CPU kernel. More operands mean more products."""
         n, products = self.order(operands), {1: 1, 2: 1, 3: 2.5}.get(len(operands), 8)
@@ -231,13 +240,16 @@ class Task:
     engine: str = "auto"
     k: int = 1  # the order of phi
     wanted: int = -1  # a bit for each result, of an operation that can leave some out
+    # How many batch axes a time loop's steps should precede in its results' memory. It is a wish,
+    # which spares `propagate` a copy.
+    axes_after_time: int = 0
     key: tuple[Any, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         # Several times quicker to look up than the task. `cached_property` would take a lock, which
         # a forked child can inherit held.
         key = self.operation, self.method, self.tol, self.engine, self.k, self.wanted
-        object.__setattr__(self, "key", key)
+        object.__setattr__(self, "key", (*key, self.axes_after_time))
 
     def wants(self, result: int) -> bool:
         return bool(self.wanted >> result & 1)
@@ -280,6 +292,12 @@ class Point:
         self.ops, self.evaluate, self.task, self.operands = ops, evaluate, task, operands
         self.results = results
         self.n = task.operation.order(operands)
+        self.is_empty = task.operation.is_empty(operands)
+
+    @classmethod
+    def by_definition(cls, ops: Arithmetic, task: Task, operands: Arrays) -> "Point":
+        """For a definition that is made of other operations' definitions."""
+        return cls(ops, lambda task, x: task.operation.define(task, ops, x), task, operands)
 
     def derived(self, operation: Operation, **options: Any) -> Task:
         """Whatever the method, the function is the same, and the default method differentiates it.
@@ -287,7 +305,7 @@ class Point:
         Block matrices may outgrow a kernel that took the operands, so none is insisted on.
         """
         engine = "portable" if self.task.engine == "portable" else "auto"
-        return Task(operation, None, self.task.tol, engine, **options)
+        return Task(operation, engine=engine, **{"tol": self.task.tol, **options})
 
     def run(self, operation: Operation, *operands: Array, **options: Any) -> Arrays:
         return self.evaluate(self.derived(operation, **options), operands)
@@ -321,7 +339,7 @@ class Point:
 
     def push(self, tangents: Arrays) -> Arrays:
         """The results' tangents in the results' shapes."""
-        moving = self.n and any(x is not None for x in tangents)
+        moving = not self.is_empty and any(x is not None for x in tangents)
         shapes = self.task.shapes(self.operands)
         found = self.task.operation.tangent(self, tangents) if moving else [None] * len(shapes)
         return tuple(
@@ -332,7 +350,7 @@ class Point:
     def pull(self, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
         """The wanted operands' gradients in the operands' shapes."""
         found: Sequence[Array | None] = [None] * len(wanted)
-        if self.n and any(wanted) and any(g is not None for g in cotangents):
+        if not self.is_empty and any(wanted) and any(g is not None for g in cotangents):
             found = self.task.operation.adjoint(self, wanted, cotangents)
         return tuple(
             (self.zeros(*x.shape) if g is None else self.ops.sum_to(g, x.shape)) if want else None

@@ -45,7 +45,7 @@ def columns_entries(operands: Arrays) -> int:
 
 class Diffusion(IntegralFlow):
     name = "diffusion"
-    operands = (MATRIX, STEP, Operand("G", "nr"))
+    operands = (MATRIX, STEP, Operand("G", "nr", shorthand="column"))
     results = (TRANSITION, Operand("Gd", "nn"))
     needs = Needs(series=2, far_rows=True)
     matrices = 13

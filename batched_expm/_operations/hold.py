@@ -16,7 +16,7 @@ from .integral import IntegralFlow, slope_and_exponential
 
 class Hold(IntegralFlow):
     name = "hold"
-    operands = (MATRIX, STEP, Operand("B", "nr"))
+    operands = (MATRIX, STEP, Operand("B", "nr", shorthand="column"))
     results = (TRANSITION, Operand("Bd", "nr"))
     needs = Needs(series=1)
     matrices = 11

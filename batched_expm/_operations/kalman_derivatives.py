@@ -14,12 +14,11 @@ where l is the step's log-likelihood. Here all arrays are matrices (..., T, rows
 """
 
 from collections.abc import Callable
-from math import nan
 
 from .._arithmetic import Array, Arrays
 from .base import Operation, Point, total
 from .dual import Dual
-from .kalman_step import in_double, measured_only, solve, widened
+from .kalman_step import in_double, masked, measured_only, solve, stored_roundoff, widened
 from .propagate import PROPAGATE
 from .time_loop import flatten, unflatten, with_steps
 
@@ -30,15 +29,14 @@ class Track:
     def __init__(
         self, at: Point, kalman: Operation, operands: Arrays, tangents: Arrays | None = None
     ) -> None:
-        ops, n, p = at.ops, at.n, operands[4].shape[-1]
+        ops, n, p = at.ops, at.n, kalman.width(operands)
         self.at, self.ops, self.kalman, self.steps = at, ops, kalman, kalman.steps(operands)
         self.rows = n, n, p, p, p, n, n, n
-        pages = widened(ops, operands)
-        ad, qd, c, r, y, x0, p0, drive = self._matrices(pages)
+        roundoff = stored_roundoff(at.task, ops, operands)
+        ad, qd, c, r, y, x0, p0, drive = self._matrices(widened(ops, operands, roundoff))
         self.measured, c, r, y = measured_only(ops, c, r, y)
-        self.is_measured = self.measured > 0
         self.identity = Dual(ops, ops.eye(ad))
-        _, x, covariance = at.run(kalman, *pages, wanted=0b110)
+        _, x, covariance = at.run(kalman, *in_double(ops, operands), tol=roundoff, wanted=0b110)
 
         values = ad, qd, c, r, y, x0, p0, drive, unflatten(ops, x, n), unflatten(ops, covariance, n)
         changes: Arrays = (None,) * len(values)
@@ -49,7 +47,7 @@ class Track:
             Dual(ops, value, change) for value, change in zip(values, changes, strict=True)
         )
 
-        self.x_before, self.p_before = self._delayed(x0, self.x), self._delayed(p0, self.p)
+        self.x_before, self.p_before = self.delayed(x0, self.x), self.delayed(p0, self.p)
         predicted = self.ad @ self.x_before
         predicted = predicted if drive.value is None else predicted + drive
         cross = self.c @ ((self.ad @ self.p_before @ self.ad.T).symmetric() + qd)
@@ -57,8 +55,8 @@ class Track:
         self.gain = self._solve(s, cross).T
         self.a = self._solve(s, y - self.c @ predicted)
         self.kept = self.identity - self.gain @ self.c
-        precision = self._solve(s, Dual(ops, self.measured * ops.eye(r.value)))
-        self.surprise = self.a @ self.a.T - precision
+        self.precision = self._solve(s, Dual(ops, self.measured * ops.eye(r.value)))
+        self.surprise = self.a @ self.a.T - self.precision
 
     def _matrices(self, pages: Arrays) -> list[Array]:
         return [unflatten(self.ops, x, rows) for x, rows in zip(pages, self.rows, strict=True)]
@@ -67,21 +65,20 @@ class Track:
         """The operands' tangents, of the parts that count."""
         ops, measured = self.ops, self.measured
         d_ad, d_qd, dc, dr, dy, d_x0, d_p0, d_drive = self._matrices(in_double(ops, tangents))
+        dc, dr, dy = (
+            masked(ops, measured, dc),
+            masked(ops, measured, dr, True),
+            masked(ops, measured, dy),
+        )
         d_qd, dr, d_p0 = (x if x is None else ops.hermitian(x) for x in (d_qd, dr, d_p0))
-        dc = None if dc is None else measured * dc
-        dr = None if dr is None else measured * dr * measured.mT
-        dy = None if dy is None else self._where_measured(dy)
         return d_ad, d_qd, dc, dr, dy, d_x0, d_p0, d_drive
-
-    def _where_measured(self, x: Array) -> Array:
-        return self.ops.xp.where(self.is_measured, x, self.ops.number(0, x))
 
     def _along_time(self, function: Callable[..., Array], *matrices: Array) -> Array:
         """A function of pages, for matrices of one size."""
         rows = matrices[0].shape[-2]
         return unflatten(self.ops, function(*[flatten(self.ops, x) for x in matrices]), rows)
 
-    def _delayed(self, first: Dual, x: Dual) -> Dual:
+    def delayed(self, first: Dual, x: Dual) -> Dual:
         """first, x[0], x[1], ..."""
 
         def delay(first: Array, x: Array) -> Array:
@@ -110,32 +107,39 @@ class Track:
         vector = ops.xp.broadcast_to(zero, (1, n))
         if not is_square:
             return unflatten(ops, self.at.run(PROPAGATE, f, vector, None, drive, None, None)[0], n)
-        # That is the covariance of a filter that measures nothing.
-        start = vector, ops.xp.broadcast_to(zero, (1, n * n))
-        blind = f, drive, vector, zero, zero + nan, *start, None
-        return unflatten(ops, self.at.run(self.kalman, *blind, wanted=0b100)[2], n)
+        blind = f, drive, None, None, None, vector, ops.xp.broadcast_to(zero, (1, n * n)), None
+        return unflatten(ops, self.at.run(self.kalman, *blind, tol=None, wanted=0b100)[2], n)
 
     def _recur(self, f: Dual, drive: Dual, is_square: bool = False) -> Dual:
         """`_run`, whose tangent is the same recurrence with dF z[k-1] in its drive."""
         z = Dual(self.ops, self._run(f.value, drive.value, is_square))
         if not self._moves(f, drive):
             return z
-        before = self._delayed(self._zeros(z), z)
+        before = self.delayed(self.zeros(z), z)
         moved = (f @ before @ f.T if is_square else f @ before) + drive
         return Dual(self.ops, z.value, self._run(f.value, moved.tangent, is_square))
 
-    def _zeros(self, like: Dual | None = None, rows: int = 1, columns: int = 1) -> Dual:
+    def zeros(self, like: Dual | None = None, rows: int = 1, columns: int = 1) -> Dual:
         """One matrix, for all steps."""
         shape = (1, rows, columns) if like is None else (1, *like.value.shape[-2:])
         ops = self.ops
         return Dual(ops, ops.xp.zeros(shape, dtype=self.ad.value.dtype, device=ops.device))
+
+    def advanced(self, x: Dual) -> Dual:
+        """x[1], x[2], ..., 0."""
+        return self._flipped(self.delayed(self.zeros(x), self._flipped(x)))
+
+    def backwards(self, drive: Dual, is_square: bool = False) -> Dual:
+        """z[k] = F[k] z[k+1] + drive[k], or its square form, for F[k] = J[k]^T Ad[k+1]^T."""
+        f = self._flipped((self.advanced(self.ad) @ self.kept).T)
+        return self._flipped(self._recur(f, self._flipped(drive), is_square))
 
     def tangents(self, tangents: Arrays) -> Arrays:
         """Those of the log-likelihood, x and P, as pages."""
         ops, ad, gain, a, kept = self.ops, self.ad, self.gain, self.a, self.kept
         likes = ad, ad, self.c, self.surprise, a, self.x, ad, self.x
         d_ad, d_qd, dc, dr, dy, d_x0, d_p0, d_drive = (
-            self._zeros(like) if change is None else Dual(ops, change)
+            self.zeros(like) if change is None else Dual(ops, change)
             for change, like in zip(self._changes(tangents), likes, strict=True)
         )
         closed, c = kept @ ad, self.c.T @ a
@@ -148,14 +152,14 @@ class Track:
             return ad @ dx_before + d_ad @ self.x_before + d_drive
 
         # The start enters as a part of the first step's drive.
-        drive = kept @ predicted_covariance(self._delayed(d_p0, self._zeros(ad))) @ kept.T
+        drive = kept @ predicted_covariance(self.delayed(d_p0, self.zeros(ad))) @ kept.T
         drive = drive + gain @ (dr @ gain.T - 2 * dc @ self.p)
         dp = self._recur(closed, drive.symmetric(), is_square=True)
-        dp_predicted, miss = predicted_covariance(self._delayed(d_p0, dp)), dy - dc @ self.x
-        drive = kept @ (predicted_mean(self._delayed(d_x0, self._zeros(c))) + dp_predicted @ c)
+        dp_predicted, miss = predicted_covariance(self.delayed(d_p0, dp)), dy - dc @ self.x
+        drive = kept @ (predicted_mean(self.delayed(d_x0, self.zeros(c))) + dp_predicted @ c)
         dx = self._recur(closed, drive + self.p @ dc.T @ a + gain @ (miss - dr @ a))
         terms = (
-            c * predicted_mean(self._delayed(d_x0, dx)),
+            c * predicted_mean(self.delayed(d_x0, dx)),
             -1 * a * miss,
             -1 * gain.T * dc,
             0.5 * self.surprise * (self.c @ dp_predicted @ self.c.T + dr),
@@ -172,32 +176,24 @@ class Track:
         """
         ops, n, ad, gain, a, kept = self.ops, self.at.n, self.ad, self.gain, self.a, self.kept
         weight, g, big_g = (
-            self._zeros(None, rows, columns) if x is None else Dual(ops, unflatten(ops, x, rows))
+            self.zeros(None, rows, columns) if x is None else Dual(ops, unflatten(ops, x, rows))
             for x, rows, columns in zip(
                 in_double(ops, cotangents), (1, n, n), (1, 1, n), strict=True
             )
         )
 
-        def advanced(x: Dual) -> Dual:
-            """x[1], x[2], ..., 0."""
-            return self._flipped(self._delayed(self._zeros(x), self._flipped(x)))
-
-        def backwards(drive: Dual, is_square: bool = False) -> Dual:
-            f = self._flipped((advanced(ad) @ kept).T)
-            return self._flipped(self._recur(f, self._flipped(drive), is_square))
-
         c, big_g = self.c.T @ a, big_g.symmetric()
-        in_drive = backwards(kept.T @ g + weight * c)
-        g = g + advanced(ad.T @ in_drive)
+        in_drive = self.backwards(kept.T @ g + weight * c)
+        g = g + self.advanced(ad.T @ in_drive)
         drive = kept.T @ (big_g @ kept + g @ c.T) + 0.5 * weight * (
             self.c.T @ self.surprise @ self.c
         )
-        in_qd = backwards(drive.symmetric(), is_square=True)
+        in_qd = self.backwards(drive.symmetric(), is_square=True)
         in_x_before, in_p_before = ad.T @ in_drive, (ad.T @ in_qd @ ad).symmetric()
-        big_g = big_g + advanced(in_p_before)
+        big_g = big_g + self.advanced(in_p_before)
 
         b, pulled = gain.T @ g, gain.T @ big_g
-        in_y = (b - weight * a).map(self._where_measured)
+        in_y = (b - weight * a).map(lambda x: masked(ops, self.measured, x))
         found = (
             2 * in_qd @ ad @ self.p_before + in_drive @ self.x_before.T,
             in_qd,

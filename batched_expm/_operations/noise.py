@@ -51,7 +51,7 @@ def double_noise(ops: Arithmetic, e: Array, y: Array, factor: Array) -> Arrays:
 
 class Noise(IntegralFlow):
     name = "noise"
-    operands = (MATRIX, STEP, Operand("Q", "nn"))
+    operands = (MATRIX, STEP, Operand("Q", "nn", shorthand="identity"))
     results = (TRANSITION, Operand("Qd", "nn"))
     needs = Needs(series=2)
     matrices = 12

@@ -10,7 +10,7 @@ from .._arithmetic import Arithmetic, Array, Arrays, Shape, batch_shape
 from .base import TRANSITION, Operand, Point, Task, total
 from .time_loop import LoopReverse, TimeLoop, delayed, flatten, unflatten, with_steps
 
-START = Operand("x0", "n", lacks_time=True, short_rank=0)
+START = Operand("x0", "n", lacks_time=True, shorthand="entries")
 
 
 def apply(ops: Arithmetic, m: Array | None, y: Array | None) -> Array:

@@ -44,7 +44,8 @@ class Reverse(Operation):
     ) -> Arrays:
         """The wanted gradients at these operands, each in its operand's shape."""
         mask = sum([want << i for i, want in enumerate(wanted)])
-        return at.run(self, *operands, *cotangents, k=at.task.k, wanted=mask)
+        like_forward = {"k": at.task.k, "axes_after_time": at.task.axes_after_time}
+        return at.run(self, *operands, *cotangents, wanted=mask, **like_forward)
 
     def forward_point(self, at: Point) -> Point:
         return at.point(self.forward, *self.split(at.operands)[0], k=at.task.k)

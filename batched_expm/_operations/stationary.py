@@ -14,7 +14,7 @@ from .noise import double_noise, start_noise
 
 class Stationary(Operation):
     name = "stationary"
-    operands = (MATRIX, Operand("Q", "nn"))
+    operands = (MATRIX, Operand("Q", "nn", shorthand="identity"))
     results = (Operand("P", "nn"),)
     needs = Needs(series=2)
     matrices = 16

@@ -115,4 +115,7 @@ class LoopReverse(Reverse, TimeLoop):
 
     def can_fold(self, result: Operand, operands: Arrays) -> bool:
         """Any other gradient is no larger than the states."""
-        return len(result.axes) == 2 and not result.lacks_time and self.order(operands) > 1
+        return (
+            len(result.axes) == 2
+            and prod([self.sizes(operands).get(x, 1) for x in result.axes]) > 1
+        )

@@ -35,7 +35,9 @@ class Arrays {
   }
 
   bool has_dense_results() const {
-    const auto is_dense = [&](const Stack& x) { return x.is_dense(call_.number_bytes()); };
+    const auto is_dense = [&](const Stack& x) {
+      return x.is_dense(call_.number_bytes(), call_.steps > 0);
+    };
     return std::all_of(stacks + call_.operands, stacks + call_.slots, is_dense);
   }
 

@@ -19,5 +19,6 @@
   each(propagate)           \
   each(propagate_reverse)   \
   each(kalman)              \
-  each(kalman_reverse)
+  each(kalman_reverse)      \
+  each(smoother)
 // clang-format on

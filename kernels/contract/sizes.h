@@ -11,7 +11,10 @@ constexpr int longest_run = 1024;  // in pages, that can be sorted
 // chain of up to this length.
 constexpr int single_legendre_terms = 5, double_legendre_terms = 8, longest_factored_chain = 24;
 
-// How many numbers the filter's reverse pass keeps of a step, with n states and p sensors.
-constexpr long long filter_record(long long n, long long p) {
-  return n + n * n + p * n + p + p * p;
+// The CPU kernel counts the entries of a step's matrix, and the columns of a page, in an int.
+constexpr int widest_row = 67108864;
+
+// How many numbers the filter's tape keeps of a step, for n states, p sensors and so many means.
+constexpr long long filter_record(long long n, long long p, long long groups) {
+  return n * n + n + p * n + p + groups * (n + p);
 }

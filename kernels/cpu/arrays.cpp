@@ -1,13 +1,28 @@
 #include "cpu/arrays.h"
 
+#include <algorithm>
+
 void Stack::set_dense_strides(int number_bytes) {
   for (std::ptrdiff_t axis = rank, step = number_bytes; axis--; step *= shape[axis])
     stride[axis] = step;
 }
 
-bool Stack::is_dense(int number_bytes) const {
-  for (std::ptrdiff_t axis = rank, step = number_bytes; axis--; step *= shape[axis])
-    if (shape[axis] > 1 && stride[axis] != step) return false;
+bool Stack::is_dense(int number_bytes, bool in_any_order) const {
+  std::ptrdiff_t step = number_bytes;
+  int axis = rank - 1;
+  if (!in_any_order) {
+    for (; axis >= 0; step *= shape[axis--])
+      if (shape[axis] > 1 && stride[axis] != step) return false;
+    return true;
+  }
+  if (rank == 0 || (shape[axis] > 1 && stride[axis] != step)) return rank == 0;
+  // Each of the other axes must go on from where those before it end.
+  for (int left = int(std::count_if(shape, shape + rank, [](auto x) { return x > 1; })); left > 0;
+       --left) {
+    for (axis = rank - 1; axis >= 0 && (shape[axis] <= 1 || stride[axis] != step);) --axis;
+    if (axis < 0) return false;
+    step *= shape[axis];
+  }
   return true;
 }
 

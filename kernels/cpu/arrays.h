@@ -43,7 +43,8 @@ struct Stack {
   std::ptrdiff_t rows() const { return shape[rank - 2]; }
   std::ptrdiff_t columns() const { return shape[rank - 1]; }
   void set_dense_strides(int number_bytes);
-  bool is_dense(int number_bytes) const;
+  // With `in_any_order`, all axes but the last may lie in memory in any order.
+  bool is_dense(int number_bytes, bool in_any_order) const;
 };
 using Stacks = Stack[array_slots];
 

@@ -20,6 +20,7 @@ struct TeamTracks {
   static constexpr int fixed_order = N, fixed_sensors = K, most_inputs = K,
                        most_draws = N > K ? N : K;
   static constexpr int tracks = 32 / team, span_length = span;
+  static constexpr int fixed_groups = 1;  // no track of the filter shares its covariances
   // A row of a matrix stays in registers up to this size, and is else read again at each step.
   static constexpr int register_bytes = 128;
 
@@ -297,6 +298,20 @@ struct TeamTracks {
       }
     }
   };
+
+  BE_INLINE double roundoff() const {
+    return reinterpret_cast<const Arguments<Stored>&>(arrays).recipe.tol;  // which starts with them
+  }
+  BE_INLINE int groups() const { return 1; }
+  template <class Array>
+  static BE_INLINE Cell* row(const Array& array, int k, int) {
+    return array[k];
+  }
+  static BE_INLINE bool any(bool mask) {
+    sync();
+    return __any_sync(whole_warp, mask);
+  }
+  BE_INLINE long long block_steps(int) const { return steps(); }
 
   // In global memory, which the launcher has allocated as one more result.
   struct Tape {

@@ -374,7 +374,7 @@ def test_sharded_tracks_stay_sharded():
     ("name", "value", "kind", "words"),
     [
         ("Qd", np.eye(3), ValueError, r"Qd must have shape \(..., 2, 2\)"),
-        ("C", np.ones(2), ValueError, "C must have shape"),
+        ("C", np.ones(3), ValueError, "C must have shape"),
         ("R", np.eye(3), ValueError, r"R must have shape \(..., 2, 2\)"),
         ("y", np.ones(5), ValueError, r"y must have shape \(..., 2\)"),
         ("P0", np.ones(2), ValueError, "P0 must have shape"),

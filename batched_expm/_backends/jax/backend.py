@@ -16,14 +16,23 @@ from ..._operations.base import Task
 from ..base import Backend
 from ..chunks import even_share
 from . import foreign
+from .varying import vary, varying_axes
 
 _FLOAT64 = np.dtype(np.float64)
 
 
 class JaxBackend(Backend):
-    def __init__(self, where: foreign.Destination) -> None:
+    def __init__(self, where: foreign.Destination, operands: Arrays = ()) -> None:
         super().__init__(jnp, on_host=False)
-        self.where = where
+        self.where, self._varying = where, varying_axes(operands)
+
+    def _carried(self, state: Any) -> Any:
+        return vary(state, self._varying)
+
+    def _loop(self, first: Any, end: Any, body: Callable[[Array, Any], Any], state: Any) -> Any:
+        return lax.fori_loop(
+            first, end, lambda i, x: self._carried(body(i, x)), self._carried(state)
+        )
 
     def chunk_bytes(self) -> int:
         return self.host_chunk_bytes if self.where.platform == "cpu" else super().chunk_bytes()
@@ -86,7 +95,7 @@ class JaxBackend(Backend):
     def iterate(self, times: int, step: Step, state: Arrays) -> Arrays:
         after = jax.eval_shape(step, *state)
         state = tuple(jnp.broadcast_to(x, y.shape) for x, y in zip(state, after, strict=True))
-        return lax.fori_loop(0, times, lambda _, state: step(*state), state)
+        return self._loop(0, times, lambda _, state: step(*state), state)
 
     def repeat(self, counts: Array, step: Step, state: Arrays) -> Arrays:
         batch = batch_shape(counts, *state)
@@ -95,7 +104,7 @@ class JaxBackend(Backend):
         def body(done: Array, state: Arrays) -> Arrays:
             return self.masked(counts > done.astype(counts.dtype), step, state)
 
-        return lax.fori_loop(jnp.int32(0), self.most(counts), body, state)
+        return self._loop(jnp.int32(0), self.most(counts), body, state)
 
     def scan(
         self,
@@ -108,17 +117,19 @@ class JaxBackend(Backend):
         def body(state: Arrays, rows: Arrays) -> tuple[Arrays, Arrays]:
             pairs = zip(pages, rows, strict=True)
             state, found = step(state, *[x if y is None else y[..., None, :] for x, y in pairs])
-            return state, tuple(x[..., 0, :] for x in found)
+            return self._carried(state), tuple(x[..., 0, :] for x in found)
 
         rows = [None if x is None or x.shape[-2] == 1 else jnp.moveaxis(x, -2, 0) for x in pages]
-        found = lax.scan(body, state, tuple(rows), length=steps, reverse=backwards)[1]
+        found = lax.scan(body, self._carried(state), tuple(rows), length=steps, reverse=backwards)[
+            1
+        ]
         return tuple(jnp.moveaxis(x, 0, -2) for x in found)
 
     def until(self, most: int, step: Step, state: Arrays) -> Arrays:
         return lax.while_loop(
             lambda both: (both[0] < most) & jnp.any(both[1][0]),
-            lambda both: (both[0] + 1, step(*both[1])),
-            (0, state),
+            lambda both: self._carried((both[0] + 1, step(*both[1]))),
+            self._carried((jnp.int32(0), state)),
         )[1]
 
     def most(self, counts: Array) -> Array:
@@ -134,15 +145,15 @@ class JaxBackend(Backend):
         def stretch(done: Array, carried: Arrays) -> Arrays:
             end = times - done * TAPE
             blank = tuple(jnp.stack([x] * TAPE) for x in state)
-            tape = lax.fori_loop(jnp.int32(0), end, record, (state, blank))[1]
+            tape = self._loop(jnp.int32(0), end, record, (state, blank))[1]
 
             def replay(i: Array, carried: Arrays) -> Arrays:
                 return back(tuple(x[(end - 1 - i) % TAPE] for x in tape), *carried)
 
-            return lax.fori_loop(jnp.int32(0), jnp.minimum(end, TAPE), replay, carried)
+            return self._loop(jnp.int32(0), jnp.minimum(end, TAPE), replay, carried)
 
         times = jnp.int32(times)
-        return lax.fori_loop(jnp.int32(0), -(-times // TAPE), stretch, carried)
+        return self._loop(jnp.int32(0), -(-times // TAPE), stretch, carried)
 
     def in_chunks(
         self, function: Step, operands: Arrays, entries: int, sums: Sequence[Shape] = ()
@@ -184,4 +195,4 @@ class JaxBackend(Backend):
             shape = list(part.shape)
             shape[axis] = count if is_summed(j) else length
             results.append(jnp.zeros(shape, part.dtype))
-        return lax.fori_loop(0, count, body, tuple(results))
+        return self._loop(0, count, body, tuple(results))

@@ -21,9 +21,11 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from ..._arithmetic import Array, Arrays, Step
 from ..._operations.base import Point, Task
+from ..mapping import map_over
 from ..shortcut import General, Shortcut
 from .backend import JaxBackend
 from .foreign import Destination
+from .varying import vary, varying_axes
 
 Filled = tuple[bool, ...]
 _evaluate_p = Primitive("batched_expm")
@@ -51,7 +53,7 @@ def _given(places: Sequence[Array | None]) -> list[Array]:
 
 def _bind(primitive: Primitive, task: Task, places: Sequence[Array | None]) -> list[Array]:
     filled = tuple(x is not None for x in places)
-    return primitive.bind(*_given(places), task=task, filled=filled)
+    return primitive.bind(*vary(_given(places), varying_axes(places)), task=task, filled=filled)
 
 
 def _places(arguments: Sequence[Array], filled: Filled) -> Arrays:
@@ -69,7 +71,7 @@ def _evaluate(task: Task, operands: Arrays) -> Arrays:
 @_lenient()
 def _map_pages(function: Step, options: tuple[Any, ...], operands: Arrays) -> Arrays:
     where = Destination(jax.default_backend(), jax.device_count())
-    return function(*options, PrimitiveBackend(where), *operands)
+    return function(*options, PrimitiveBackend(where, operands), *operands)
 
 
 @lru_cache(maxsize=256)
@@ -94,7 +96,10 @@ class PrimitiveBackend(JaxBackend):
         return run
 
     def evaluate(self, task: Task, operands: Arrays) -> Arrays:
-        return _evaluate(task, operands)
+        # XLA chooses the order of an array's axes in memory.
+        return _evaluate(
+            replace(task, axes_after_time=0) if task.axes_after_time else task, operands
+        )
 
     def map_pages(
         self, function: Step, operands: Arrays, shapes: Sequence[tuple[int, int]]
@@ -139,19 +144,23 @@ def _destination(context: Any) -> Destination:
 
 @_lenient()
 def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, filled: Filled) -> Any:
-    backend = PrimitiveBackend(_destination(ctx.module_context))
-
     def compute(*arguments: Array) -> list[Array]:
+        backend = PrimitiveBackend(_destination(ctx.module_context), arguments)
         return _given(backend.compute(task, _places(arguments, filled)))
 
     with _precision_for(task, ctx.module_context):
         return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
 
 
+def _point(task: Task, operands: Arrays) -> Point:
+    return Point(PrimitiveBackend(JAX.where, operands), JAX.evaluate, task, operands)
+
+
 @_lenient()
 def _tangent(*arguments: Array, task: Task, filled: Filled) -> list[Array]:
     places, half = _places(arguments, filled), len(filled) // 2
-    return _given(Point(JAX, JAX.evaluate, task, places[:half]).push(places[half:]))
+    found = _point(task, places[:half]).push(places[half:])
+    return vary(_given(found), varying_axes(arguments))
 
 
 def _lower_tangent(ctx: Any, *arguments: Any, task: Task, filled: Filled) -> Any:
@@ -185,35 +194,22 @@ def _transpose(cotangents: Arrays, *arguments: Array, task: Task, filled: Filled
     wanted = [ad.is_undefined_primal(x) for x in places[half:]]
     conjugates = [None if type(g) is ad.Zero else JAX.conj(g) for g in cotangents]
     given = _places(conjugates, tuple(map(bool, task.shapes(places[:half]))))
-    found = Point(JAX, JAX.evaluate, task, places[:half]).pull(wanted, given)
+    found = vary(_point(task, places[:half]).pull(wanted, given), varying_axes(places[:half]))
     gradients = [None] * half + [g if g is None else JAX.conj(g) for g in found]
     return [g for g, there in zip(gradients, filled, strict=True) if there]
 
 
-def _batch(primitive: Primitive, arguments: Arrays, axes: Sequence[Any], **parameters: Any) -> Any:
-    """The mapped axis becomes the first batch axis."""
-    pairs = list(zip(arguments, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    # A tangent keeps the shape of its operand, and no sum may run along the mapped axis.
-    task, filled = parameters["task"], parameters["filled"]
-    everywhere = primitive is _tangent_p or task.operation.sums
-    leading = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    rank = max(x.ndim for x in leading)
-    moved = [jnp.expand_dims(x, range(1, 1 + rank - x.ndim)) for x in leading]
-    if everywhere:
-        moved = [jnp.broadcast_to(x, (size, *x.shape[1:])) for x in moved]
-    results = primitive.bind(*moved, **parameters)
-    if task.operation.sums:
-        pairs = list(
-            zip(
-                _places(leading, filled),
-                task.shapes(_places(moved, filled)[: len(task.operation.operands)]),
-                strict=False,
-            )
-        )
-        shapes = [(size, *x.shape[1:]) for x, shape in pairs if shape]
-        results = [x.reshape(shape) for x, shape in zip(results, shapes, strict=True)]
-    return results, [0] * len(results)
+def _batch(
+    primitive: Primitive, arguments: Arrays, axes: Sequence[Any], *, task: Task, filled: Filled
+) -> Any:
+    def run(places: Arrays) -> Arrays:
+        shapes = task.shapes(places[: len(task.operation.operands)])
+        return _places(_bind(primitive, task, places), tuple(map(bool, shapes)))
+
+    # A tangent keeps the shape of its operand.
+    options = task.operation.sums, primitive is _tangent_p
+    found = _given(map_over(jnp, run, _places(arguments, filled), _places(axes, filled), *options))
+    return found, [0] * len(found)
 
 
 def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:

@@ -1,15 +1,17 @@
 """PyTorch: products at full precision, and the operations that it does faster its own way."""
 
 from collections.abc import Callable, Sequence
+from math import prod
 from typing import Any
 
 import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from ..._arithmetic import Arithmetic, Array, Sums
-from .probes import has_derivative, is_hidden, is_traced
+from ..._arithmetic import Arithmetic, Array, Shape, Sums
+from .probes import has_derivative, is_hidden, is_legacy_batched, is_traced
 
+_SUMMED = 4096
 _HAS_FINE_SETTINGS = hasattr(torch._C, "_get_fp32_precision_getter")  # from PyTorch 2.9
 
 
@@ -151,7 +153,18 @@ class TorchArithmetic(Arithmetic):
         return bits.to(torch.int32 if k.dtype == torch.float32 else torch.int64).view(k.dtype)
 
     def detach(self, x: Array) -> Array:
-        return x.detach()
+        if torch.compiler.is_dynamo_compiling() or not is_legacy_batched(x):
+            return x.detach()
+        with torch.no_grad():  # the vmap behind `vectorize=True` has no rule for `detach`
+            return x.clone()
+
+    def sum_to(self, x: Array, shape: Shape) -> Array:
+        """PyTorch shares one long sum among its threads, but never any of several."""
+        while self.on_host and prod(shape) == 1 and x.numel() > 2 * _SUMMED:
+            flat = x.reshape(-1)
+            whole = len(flat) - len(flat) % _SUMMED
+            x = torch.cat([flat[:whole].view(-1, _SUMMED).sum(1), flat[whole:]]).view(-1, *shape)
+        return super().sum_to(x, shape)
 
     def concat(self, parts: list[Array], axis: int) -> Array:
         return torch.cat(parts, axis)  # `is_grads_batched` knows this name, and not `concat`

@@ -34,7 +34,7 @@ class TorchBackend(TorchArithmetic, Backend):
         if x.layout != torch.strided or x.is_nested:
             raise TypeError(f"{name} is a sparse or nested tensor; pass a dense one (.to_dense())")
         if isinstance(x, torch.masked.MaskedTensor):
-            raise TypeError(f"{name} is a masked tensor; fill the masked entries with .to_tensor()")
+            raise TypeError(f"{name} is a masked tensor; give it values with .to_tensor(torch.nan)")
         return self.dtype_name(x), False
 
     def dtype_name(self, x: Array) -> str:
@@ -70,6 +70,18 @@ class TorchBackend(TorchArithmetic, Backend):
 
     def own(self, x: Array) -> Array:
         return x.contiguous().detach()  # autograd forbids writing to a Function's views
+
+    def contiguous(self, x: Array) -> Array:
+        return x.contiguous()
+
+    def unmasked(self, x: Array) -> Array:
+        if not isinstance(x, torch.masked.MaskedTensor):
+            return x
+        return torch.where(x.get_mask(), x.get_data(), torch.nan)
+
+    @staticmethod
+    def signature(x: Array) -> Any:
+        return (x.shape, x.dtype, x.device) if is_plain(x) and not is_traced() else None
 
     def takes_scalars(self) -> bool:
         return not is_traced()

@@ -29,6 +29,10 @@ def _allocate(like: Array, shape: Shape) -> Array:
     return like.new_empty(*shape)
 
 
+def _allocate_strided(like: Array, shape: Shape, strides: Shape) -> Array:
+    return like.new_empty_strided(shape, strides)
+
+
 def _address(x: Array) -> int:
     address, offset = x.data_ptr(), x.storage_offset()
     # A tensor whose storage has been freed lies at its bare offset.
@@ -56,12 +60,14 @@ def _current_stream(ordinal: int) -> int:
     return int(raw(ordinal) if raw else torch.cuda.current_stream(ordinal).cuda_stream)
 
 
-HOST = HostMemory(_host_layout, _allocate, _view, torch.get_num_threads)
+HOST = HostMemory(_host_layout, _allocate, _view, torch.get_num_threads, _allocate_strided)
 
 
 def on_gpu(device: torch.device, ordinal: int) -> DeviceMemory:
     layout, stream = partial(_device_layout, device), partial(_current_stream, ordinal)
-    return DeviceMemory(layout, _allocate, _address, stream, Gpu(ordinal, NUMPY.compute))
+    return DeviceMemory(
+        layout, _allocate, _address, stream, Gpu(ordinal, NUMPY.compute), _allocate_strided
+    )
 
 
 @cache

@@ -21,6 +21,7 @@ from ..._operations import OPERATIONS
 from ..._operations.base import Operation, Task
 from ..._options import check_options
 from ..base import check_dtype
+from ..mapping import map_over
 from .backend import TorchBackend
 
 _OPTIONS = "str method, float[] settings, float? tol, str engine, int k, int wanted"
@@ -123,20 +124,8 @@ def _allocate(operation: Operation, *arguments: Any) -> Array | Arrays:
 def mapped(
     run: Callable[[Task, Arrays], Arrays], task: Task, operands: Arrays, axes: Any
 ) -> tuple[Arrays, tuple[int | None, ...]]:
-    """The vmap rule: the mapped axis becomes the first batch axis."""
-    pairs = list(zip(operands, axes, strict=False))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    leading = [
-        x if x is None else x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs
-    ]
-    rank = max(x.ndim for x in leading if x is not None)
-    moved = [x if x is None else x[(slice(None),) + (None,) * (rank - x.ndim)] for x in leading]
-    if not task.operation.sums:
-        results = run(task, tuple(moved))
-    else:  # no sum may run along the mapped axis
-        found = run(task, tuple(x if x is None else x.expand(size, *x.shape[1:]) for x in moved))
-        pairs = list(zip(found, leading, strict=False))
-        results = tuple(y if y is None else y.reshape(size, *x.shape[1:]) for y, x in pairs)
+    """The results under `vmap`, and their mapped axes."""
+    results = map_over(torch, partial(run, task), operands, axes, task.operation.sums)
     return results, tuple(None if x is None else 0 for x in results)
 
 

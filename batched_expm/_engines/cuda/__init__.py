@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from ..._arithmetic import Arrays, Shape
 from ..._operations.base import Scalar, Task
-from ..memory import UNREADABLE, Gpu
+from ..memory import UNREADABLE, Gpu, allocate_results
 from .arguments import ADDRESS_WORDS, SCALAR_TIME_BYTE, Launch, plan_launch
 from .failures import Unavailable, excuse
 from .kernels import Kernel, kernel_for
@@ -32,7 +32,7 @@ class Call(NamedTuple):
                 "an array's shape, dtype, strides or device is not the one that the call was "
                 f"prepared for: got {layouts} for {self.layouts}"
             )
-        results = tuple([shape and memory.allocate(operands[0], shape) for shape in self.shapes])
+        results = allocate_results(memory, operands[0], self.shapes, self.task.axes_after_time)
         words = self.launch.words[:]
         for word, x in zip(ADDRESS_WORDS, operands + results, strict=False):
             if type(x) is Scalar:

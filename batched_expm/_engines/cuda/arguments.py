@@ -9,6 +9,7 @@ from ... import _contract as contract
 from ..._arithmetic import Arrays, Shape, batch_shape
 from ..._operations.base import Scalar, Task
 from ..folding import Fold, plan_fold
+from ..memory import result_strides
 from ..packing import real_dtype, recipe_fields
 from .failures import Unavailable
 from .variant import Variant
@@ -111,7 +112,11 @@ def plan_launch(
         for slot, x in enumerate(operands)
         if x is not None and type(x) is not Scalar
     }
-    layouts |= {slot: _Layout.of(x) for slot, x in enumerate(fold.shapes, len(operands)) if x}
+    layouts |= {
+        slot: _Layout(x, result_strides(x, task.axes_after_time))
+        for slot, x in enumerate(fold.shapes, len(operands))
+        if x
+    }
     axes = _batch_axes(list(layouts.values()), fold.axis, merge=devices == 1)
     if len(axes) > _MAX_AXES:
         cause = f"the CUDA kernel takes up to {_MAX_AXES} separate batch axes, got {len(axes)}"

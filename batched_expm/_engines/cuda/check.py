@@ -24,7 +24,10 @@ def check(
     on_host: Callable[[Task, Arrays], Arrays],
 ) -> None:
     """Raise an error unless the two agree, on pages that fill one block and start another."""
-    task, rng = replace(task, tol=None, engine="auto", wanted=-1), np.random.default_rng(0)
+    task, rng = (
+        replace(task, tol=None, engine="auto", wanted=-1, axes_after_time=0),
+        np.random.default_rng(0),
+    )
     pages, is_complex = variant.block_pages + 3, variant.dtype.startswith("complex")
 
     def draw(*page: int) -> np.ndarray:

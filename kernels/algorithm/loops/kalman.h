@@ -1,16 +1,12 @@
 // The Kalman filter, the counterpart of batched_expm/_operations/kalman.py, which gives the
 // reasons.
 //
-// It works in double precision whatever the arrays hold. Beyond what time_loop.h lists, it asks
-// this of its space:
-//
-//   sensors(), stores_single()           p, and whether the arrays hold float32
-//   each_entry(rows, columns, visit)     visit(i, j), in any order or all at once
-//   multiply(out, left, right)           of two `MatrixView`s, into a dense matrix
+// It takes the sensors one at a time. The covariances depend on the model and on which entries are
+// missing, so each step finds them once, and then moves the mean of each group of tracks.
 #pragma once
 
 #include "algorithm/core/elementary.h"
-#include "algorithm/loops/time_loop.h"
+#include "algorithm/loops/sensors.h"
 
 namespace {
 
@@ -28,288 +24,267 @@ BE_INLINE Lane logarithm(Lane x) {
 
 // The operands of the filter, its state, and the step that moves it on.
 template <class Space>
-struct Filter {
-  using Cell = typename Space::Cell;
-  using View = MatrixView<Cell>;
-  template <int width>
-  using Sequence = typename Space::template Sequence<width>;
-  template <int width>
-  using Local = typename Space::template Vector<width>;
+struct Filter : FilterPart<Space> {
+  BE_PART_OF_FILTER(Space);
   // clang-format off
   struct Slots { enum { Ad, Qd, C, R, y, x0, P0, drive }; };
   // clang-format on
-  static constexpr int N = Space::fixed_order, P = Space::fixed_sensors;
-  const Space& space;
+
+  Sensors<Space> sensors;
   Sequence<N * N> ad, qd;
-  Sequence<P * N> c;
-  Sequence<P * P> r;
-  Sequence<P> y;
+  Sequence<S> y;
   Sequence<N> drive;
   typename Space::template Row<N> x0;
   typename Space::template Row<N * N> p0;
 
-  // What a step leaves.
-  Local<N> mean;
+  // The state. A mean of NaN keeps its track invalid.
   Local<N * N> covariance;
-  Local<P> measured;       // 1 or 0
-  Local<P * N> gain;       // K^T
-  Local<P> weighted;       // S^-1 v, for the innovation v
-  Local<P * P> factor;     // S = L D^-1 L^T, with D on the diagonal of L
-  Local<P> inverse_pivot;  // D^-1
-  Local<1> nan_or_zero;    // NaN for a track that has become invalid
+  Local<N> peak;  // the largest that each variance has been
+  Local<G * N> means;
+  // What a step leaves. Sensor c has u = P c, s = c u + its variance, and the innovation v.
+  Local<S * N> cross;     // u
+  Local<S> precision;     // 1 / s, or 0 if it measured nothing
+  Local<G * S> weighted;  // v / s
+  Local<1> size;          // the sum of the variances, or NaN if the step is invalid
+  Local<1> distance;      // the sum of v^2 / s, for the latest group
   // What a step uses up.
-  Local<N> moved;
+  Local<N> predicted, first_row, second_row;
   Local<N * N> first_square, second_square;
-  Local<P * N> c_measured, cross, loss;
-  Local<P * P> r_measured;
-  Local<P> innovation;
 
   BE_INLINE explicit Filter(Space& space) : Filter(space, space.order(), space.sensors()) {}
 
   BE_INLINE Filter(Space& space, int n, int p)
-      : space(space),
+      : Part{space},
+        sensors(space, Slots::C, Slots::R),
         ad(space, Slots::Ad),
         qd(space, Slots::Qd),
-        c(space, Slots::C),
-        r(space, Slots::R),
         y(space, Slots::y),
         drive(space, Slots::drive),
         x0(space, Slots::x0),
         p0(space, Slots::P0),
-        mean(space, n),
         covariance(space, n * n),
-        measured(space, p),
-        gain(space, p * n),
-        weighted(space, p),
-        factor(space, p * p),
-        inverse_pivot(space, p),
-        nan_or_zero(space, 1),
-        moved(space, n),
-        first_square(space, n * n),
-        second_square(space, n * n),
-        c_measured(space, p * n),
+        peak(space, n),
+        means(space, space.groups() * n),
         cross(space, p * n),
-        loss(space, p * n),
-        r_measured(space, p * p),
-        innovation(space, p) {}
+        precision(space, p),
+        weighted(space, space.groups() * p),
+        size(space, 1),
+        distance(space, 1),
+        predicted(space, n),
+        first_row(space, n),
+        second_row(space, n),
+        first_square(space, n * n),
+        second_square(space, n * n) {}
 
-  // An entry of the symmetric part of Qd or P0, whose diagonal is raised by n roundoffs.
-  BE_INLINE Cell semidefinite(const Cell* q, int i, int j, int n) const {
-    const double stored_roundoff = space.stores_single() ? 0x1p-24 : 0x1p-53;
-    return (i == j ? 0.5 + 0.5 * n * stored_roundoff : 0.5) * (q[i * n + j] + q[j * n + i]);
+  // Without y this is the bare recurrence of P, in which Qd and P0 may be any symmetric matrices.
+  BE_INLINE bool filters() const { return space.has(Slots::y); }
+
+  // NaN if q is negative beyond doubt, and else 0; see `is_negative` in kalman_step.py.
+  template <class Allowed>
+  BE_INLINE Cell nan_if_negative(const Cell* q, Allowed allowed) {
+    const int n = space.order();
+    const double slack = space.roundoff() > 0x1p-32 ? 0x1p-12 : 0x1p-26;
+    Cell top{}, lack{};
+    for (int i = 0; i < n; ++i) top = larger(q[i * n + i], top);
+    for (int i = 0; i < n; ++i) {
+      const Cell own = q[i * n + i] + allowed(i) + slack * top;
+      lack = larger(-own, lack);
+      first_row[i] = own + 0x1p-10 * top;
+      for (int j = 0; j < i; ++j) {
+        const Cell entry = 0.5 * (q[i * n + j] + q[j * n + i]);
+        lack = larger(entry * entry - first_row[i] * first_row[j], lack);
+      }
+    }
+    return filters() ? select(lack > 0.0, nan(), Cell{}) : Cell{};
   }
 
   BE_INLINE void start() {
     const int n = space.order();
     read_all(only_row(), x0, p0);
-    space.each_entry(1, n, [&](int, int j) BE_LAMBDA { mean[j] = x0[0][j]; });
-    space.each_entry(n, n, [&](int i, int j) BE_LAMBDA {
-      covariance[i * n + j] = semidefinite(p0[0], i, j, n);
+    const Cell* given = p0[0];
+    once([&]()
+             BE_LAMBDA { size[0] = nan_if_negative(given, [](int) BE_LAMBDA { return Cell{}; }); });
+    set_symmetric(covariance, [&](int i, int j) BE_LAMBDA {
+      return 0.5 * (given[i * n + j] + given[j * n + i]);
+    });
+    each(n, [&](int i) BE_LAMBDA { peak[i] = given[i * n + i]; });
+    for (int group = 0; group < space.groups(); ++group)
+      each(n,
+           [&](int i) BE_LAMBDA { means[group * n + i] = space.row(x0, 0, group)[i] + size[0]; });
+  }
+
+  BE_INLINE void read(Span span, bool forwards = true) {
+    const int n = space.order(), p = space.sensors();
+    read_all(span, ad, sensors.c, sensors.r);
+    if (forwards) read_all(span, qd, y, drive);
+    spend(double(span.count) * (double(n + p) * (n + p) * (n + space.groups())));
+  }
+
+  BE_INLINE void move_covariance(int k) {
+    predict(k);
+    if (filters()) {
+      const Cell* values = y[k];
+      sensors.move_to(
+          k, [&](int i) BE_LAMBDA { return values[i] == values[i]; }, []() BE_LAMBDA {});
+      for (int j = 0; j < space.sensors(); ++j) correct(k, j);
+    }
+    once([&]() BE_LAMBDA {
+      for (int i = 0; i < space.order(); ++i)
+        size[0] += magnitude(covariance[i * space.order() + i]);
     });
   }
 
-  BE_INLINE void read(Span span) { read_all(span, ad, qd, c, r, y, drive); }
-
-  BE_INLINE void step(int k) {
-    predict(k);
-    compare(k);
-    factorise();
-    correct();
-    validate();
-  }
-
-  // x <- Ad x + drive, and P <- Ad P Ad^T + Qd.
+  // P <- Ad P Ad^T + Qd, whose diagonal is raised by n roundoffs.
   BE_INLINE void predict(int k) {
     const int n = space.order();
     const Cell *a = ad[k], *q = qd[k];
-    space.multiply(moved, View(a, n, n), View(mean, n, 1));
-    const bool driven = space.has(Slots::drive);
-    space.each_entry(
-        1, n, [&](int, int j) BE_LAMBDA { mean[j] = driven ? moved[j] + drive[k][j] : moved[j]; });
     space.multiply(first_square, View(a, n, n), View(covariance, n, n));
     space.each_entry(
         n, n, [&](int i, int j) BE_LAMBDA { covariance[i * n + j] = first_square[j * n + i]; });
     space.multiply(second_square, View(a, n, n), View(covariance, n, n));
-    space.each_entry(n, n, [&](int i, int j) BE_LAMBDA {
-      covariance[i * n + j] =
-          second_square[larger(i, j) * n + smaller(i, j)] + semidefinite(q, i, j, n);
-    });
-  }
-
-  // v = y - C x, the cross covariance C P, and S = C P C^T + R. An entry that was not measured gets
-  // a row of zeros in C, and a variance of 1. Products with 0 keep what is not finite visible.
-  BE_INLINE void compare(int k) {
-    const int n = space.order(), p = space.sensors();
-    const Cell *sensor = c[k], *variance = r[k], *value = y[k];
-    space.each_entry(1, p, [&](int, int i) BE_LAMBDA {
-      measured[i] = select(value[i] == value[i], splat<Cell>(1), Cell{});
-    });
-    space.each_entry(p, n, [&](int i, int j) BE_LAMBDA {
-      c_measured[i * n + j] = measured[i] * sensor[i * n + j];
-    });
-    space.multiply(innovation, View(c_measured, p, n), View(mean, n, 1));
-    space.each_entry(1, p, [&](int, int i) BE_LAMBDA {
-      innovation[i] = select(value[i] == value[i], value[i], Cell{}) - innovation[i];
-      weighted[i] = innovation[i];
-    });
-    space.multiply(cross, View(c_measured, p, n), View(covariance, n, n));
-    space.multiply(factor, View(cross, p, n), View(c_measured, p, n).transposed());
-    space.each_entry(p, p, [&](int i, int j) BE_LAMBDA {
-      const Cell both =
-          (0.5 * measured[i] * measured[j]) * (variance[i * p + j] + variance[j * p + i]);
-      r_measured[i * p + j] = i == j ? both + (1.0 - measured[i]) : both;
-      factor[i * p + j] += r_measured[i * p + j];
-    });
-  }
-
-  // What S_jj would be, without R, if the states were independent and so nothing could cancel.
-  BE_INLINE Cell uncancelled(int j) {
-    const int n = space.order();
-    Cell sum{};
-    for (int k = 0; k < n; ++k)
-      accumulate(sum, c_measured[j * n + k], c_measured[j * n + k] * covariance[k * n + k]);
-    return sum;
-  }
-
-  // A pivot that rounding alone could have made positive has NaN for its inverse.
-  BE_INLINE void factorise() {
-    const int p = space.sensors();
-    const double doubt = 4 * (space.order() + p) * 0x1p-53;
-    const auto reduced = [&](int i, int j) BE_LAMBDA {
-      Cell entry = factor[i * p + j];
-      for (int k = 0; k < j; ++k)
-        entry = entry - (factor[i * p + k] * inverse_pivot[k]) * factor[j * p + k];
-      return entry;
-    };
-    for (int j = 0; j < p; ++j) {
-      space.each_entry(1, p - j, [&](int, int below) BE_LAMBDA {
-        const Cell entry = reduced(j + below, j);
-        if (below == 0) {
-          const Cell size = larger(uncancelled(j), factor[j * p + j]);
-          const Cell least = larger(doubt * size, splat<Cell>(0x1p-1020));
-          inverse_pivot[j] = 1.0 / select((entry > least) & (entry < 0x1p1022), entry, nan());
-        }
-        factor[(j + below) * p + j] = entry;
+    once([&]() BE_LAMBDA {
+      size[0] = nan_if_negative(q, [&](int i) BE_LAMBDA {
+        return smaller(32 * space.roundoff() * peak[i], 0.25 * magnitude(second_square[i * n + i]));
       });
-    }
-  }
-
-  // b <- S^-1 b, for b with p rows.
-  BE_INLINE void solve(Cell* b, int columns) {
-    const int p = space.sensors();
-    space.each_entry(1, columns, [&](int, int j) BE_LAMBDA {
-      for (int i = 0; i < p; ++i) {
-        Cell entry = b[i * columns + j];
-        for (int k = 0; k < i; ++k) entry = entry - factor[i * p + k] * b[k * columns + j];
-        b[i * columns + j] = inverse_pivot[i] * entry;
-      }
-      for (int i = p - 1; i-- > 0;) {
-        Cell sum{};
-        for (int k = i + 1; k < p; ++k) sum += factor[k * p + i] * b[k * columns + j];
-        b[i * columns + j] = b[i * columns + j] - inverse_pivot[i] * sum;
-      }
+    });
+    set_symmetric(covariance, [&](int i, int j) BE_LAMBDA {
+      const double share = i == j ? 0.5 + 0.5 * n * space.roundoff() : 0.5;
+      return second_square[i * n + j] + share * (q[i * n + j] + q[j * n + i]);
+    });
+    each(n, [&](int i) BE_LAMBDA {
+      predicted[i] = covariance[i * n + i];
+      peak[i] = larger(predicted[i], peak[i]);
     });
   }
 
-  // x <- x + K v. Joseph's form J P J^T + K R K^T, with J = I - K C, is W - (W C^T - K R) K^T for
-  // W = J P.
-  BE_INLINE void correct() {
+  // With the gain k = u / s and the sensor's variance r, Joseph's form is W - (W c - r k) k^T,
+  // where W = P - k u^T. An s that rounding alone could have made positive has NaN for its
+  // reciprocal.
+  BE_INLINE void correct(int k, int j) {
     const int n = space.order(), p = space.sensors();
-    space.each_entry(p, n, [&](int i, int j) BE_LAMBDA { gain[i * n + j] = cross[i * n + j]; });
-    solve(gain, n);
-    solve(weighted, 1);
-    const View k = View(gain, p, n).transposed();
-    space.multiply(moved, k, View(innovation, p, 1));
-    space.each_entry(1, n, [&](int, int j) BE_LAMBDA { mean[j] += moved[j]; });
-    Cell* w = first_square;
-    space.multiply(w, k, View(cross, p, n));
-    space.each_entry(
-        n, n, [&](int i, int j) BE_LAMBDA { w[i * n + j] = covariance[i * n + j] - w[i * n + j]; });
-    space.multiply(loss, View(w, n, n), View(c_measured, p, n).transposed());
-    space.multiply(cross, k, View(r_measured, p, p));
-    space.each_entry(n, p, [&](int i, int j) BE_LAMBDA {
-      loss[i * p + j] = loss[i * p + j] - cross[i * p + j];
+    const Cell *c = sensors.rows + j * n, *given = sensors.c[k] + j * n;
+    Cell *u = cross + j * n, *gain = first_row, *loss = second_row, *w = first_square;
+    const Cell r = sensors.variance[j];
+    row_times(u, c, covariance);
+    once([&]() BE_LAMBDA {
+      Cell uncancelled = sensors.r[k][j * p + j];
+      for (int i = 0; i < n; ++i) accumulate(uncancelled, given[i], given[i] * predicted[i]);
+      const Cell s = dot(c, u) + r, least = larger(doubt() * uncancelled, splat<Cell>(0x1p-1020));
+      const Cell sound = select((s > least) & (s < 0x1p1021), s, nan());
+      precision[j] = select(sensors.measured[j] > 0.0, 1.0 / sound, Cell{});
     });
-    space.multiply(second_square, View(loss, n, p), View(gain, p, n));
-    space.each_entry(n, n, [&](int i, int j) BE_LAMBDA {
-      const int at = i * n + j, mirror = j * n + i;
-      covariance[at] = 0.5 * ((w[at] - second_square[at]) + (w[mirror] - second_square[mirror]));
+    each(n, [&](int i) BE_LAMBDA { gain[i] = precision[j] * u[i]; });
+    space.each_entry(n, n, [&](int row, int i) BE_LAMBDA {  // the transpose of W
+      w[row * n + i] = multiply_subtract(gain[i], u[row], covariance[row * n + i]);
     });
+    row_times(loss, c, w);
+    each(n, [&](int i) BE_LAMBDA { loss[i] = multiply_subtract(r, gain[i], loss[i]); });
+    set_symmetric(covariance, [&](int a, int b) BE_LAMBDA {
+      return 0.5 * (multiply_subtract(loss[a], gain[b], w[b * n + a]) +
+                    multiply_subtract(loss[b], gain[a], w[a * n + b]));
+    });
+    if (!BE_RARELY(space.any(r == 0.0))) return;
+    // What an exact sensor leaves of a variance may be mere rounding, and is then made zero.
+    Cell* kept = loss;
+    each(n, [&](int i) BE_LAMBDA {
+      const auto collapsed = magnitude(covariance[i * n + i]) < 0x1p-44 * (gain[i] * u[i]);
+      kept[i] = select(collapsed & (r == 0.0), Cell{}, splat<Cell>(1));
+    });
+    space.each_entry(n, n,
+                     [&](int a, int b) BE_LAMBDA { covariance[a * n + b] *= kept[a] * kept[b]; });
   }
 
-  // v^T S^-1 v
-  BE_INLINE Cell squared_distance() {
-    Cell sum{};
-    for (int i = 0; i < space.sensors(); ++i) sum += innovation[i] * weighted[i];
-    return sum;
-  }
-
-  // Whatever is not finite has reached one of these by now. A mean of NaN keeps the track invalid.
-  BE_INLINE void validate() {
-    const double largest_stored = space.stores_single() ? 0x1.fffffep127 : 0x1.fffffffffffffp1023;
-    const int n = space.order();
-    space.each_entry(1, 1, [&](int, int) BE_LAMBDA {
-      Cell sizes = 0.5 * magnitude(squared_distance());
-      for (int i = 0; i < n; ++i) sizes += magnitude(mean[i]) + magnitude(covariance[i * n + i]);
-      nan_or_zero[0] = select(sizes <= largest_stored, Cell{}, nan());
+  // x <- Ad x + drive, and then x <- x + u v / s for each sensor. Follows `move_covariance`.
+  BE_INLINE void move_mean(int k, int group) {
+    const int n = space.order(), p = filters() ? space.sensors() : 0;
+    Cell *x = first_row, *mean = means + group * n, *a = weighted + group * p;
+    const Cell* values = space.row(y, k, group);
+    space.multiply(x, View(ad[k], n, n), View(mean, n, 1));
+    if (space.has(Slots::drive)) add(x, space.row(drive, k, group), n);
+    each(p, [&](int j) BE_LAMBDA { a[j] = select(sensors.measured[j] > 0.0, values[j], Cell{}); });
+    sensors.whiten(a, 1);
+    once([&]() BE_LAMBDA { distance[0] = Cell{}; });
+    for (int j = 0; j < p; ++j) {
+      once([&]() BE_LAMBDA {
+        const Cell innovation = a[j] - dot(sensors.rows + j * n, x);
+        a[j] = precision[j] * innovation;
+        accumulate(distance[0], a[j], innovation);
+      });
+      each(n, [&](int i) BE_LAMBDA { accumulate(x[i], a[j], cross[j * n + i]); });
+    }
+    // Whatever is not finite has reached one of these by now.
+    once([&]() BE_LAMBDA {
+      const double largest = space.stores_single() ? 0x1.fffffep127 : 0x1.fffffffffffffp1023;
+      Cell sum = size[0] + 0.5 * distance[0];
+      for (int i = 0; i < n; ++i) sum += magnitude(x[i]);
+      distance[0] = select(sum <= largest, distance[0], nan());
     });
-    space.each_entry(1, n, [&](int, int j) BE_LAMBDA {
-      mean[j] = select(nan_or_zero[0] == 0.0, mean[j], nan());
-    });
+    each(n, [&](int i) BE_LAMBDA { mean[i] = select(distance[0] == distance[0], x[i], nan()); });
   }
 
-  BE_INLINE Cell log_likelihood() {
-    constexpr double log_two_pi = 1.8378770664093453;
-    const int p = space.sensors();
-    Cell sum = squared_distance();
-    for (int i = 0; i < p; ++i) sum += logarithm(factor[i * p + i]) + log_two_pi * measured[i];
-    return nan_or_zero[0] - 0.5 * sum;
+  // The sum of log(2 pi s) over the sensors that measured, by one logarithm.
+  BE_INLINE Cell log_determinant() {
+    Cell product = splat<Cell>(1), exponent{}, count{};
+    for (int j = 0; j < (filters() ? space.sensors() : 0); ++j) {
+      product *= select(sensors.measured[j] > 0.0, precision[j], splat<Cell>(1));
+      const Cell own = exponent_of(product);
+      product *= power_of_two(-own);
+      exponent += own;
+      count += sensors.measured[j];
+    }
+    return 1.8378770664093453 * count - (0.6931471805599453 * exponent + logarithm(product));
   }
-
-  static BE_INLINE Cell nan() { return splat<Cell>(bit_cast<double>(~0ull >> 1)); }
 };
 
 template <class Space>
-struct Kalman {
-  using Cell = typename Space::Cell;
+struct Kalman : FilterPart<Space> {
+  BE_PART_OF_FILTER(Space);
   // clang-format off
   struct Slots { enum { Ad, Qd, C, R, y, x0, P0, drive, log_likelihood, x, P }; };
   // clang-format on
-  static constexpr int N = Space::fixed_order;
 
-  const Space& space;
   Filter<Space> filter;
-  typename Space::template Sequence<1> log_likelihood;
-  typename Space::template Sequence<N> x;
-  typename Space::template Sequence<N * N> p;
+  Sequence<1> log_likelihood;
+  Sequence<N> x;
+  Sequence<N * N> p;
+  Local<1> constant;  // the part of the log-likelihood that all groups share
 
   BE_INLINE explicit Kalman(Space& space)
-      : space(space),
+      : Part{space},
         filter(space),
         log_likelihood(space, Slots::log_likelihood),
         x(space, Slots::x),
-        p(space, Slots::P) {}
+        p(space, Slots::P),
+        constant(space, 1) {}
 
   BE_INLINE void run() {
-    const int n = space.order();
     filter.start();
     each_span<Direction::forwards>(space, [&](Span span) BE_LAMBDA {
       filter.read(span);
       begin_writing_all(span, log_likelihood, x, p);
-      for (int k = 0; k < span.count; ++k) {
-        filter.step(k);
-        if (space.has(Slots::log_likelihood))
-          space.each_entry(
-              1, 1, [&](int, int) BE_LAMBDA { log_likelihood[k][0] = filter.log_likelihood(); });
-        if (space.has(Slots::x))
-          space.each_entry(1, n, [&](int, int j) BE_LAMBDA { x[k][j] = filter.mean[j]; });
-        if (space.has(Slots::P))
-          space.each_entry(n, n, [&](int i, int j) BE_LAMBDA {
-            p[k][i * n + j] = filter.covariance[i * n + j] + filter.nan_or_zero[0];
-          });
-      }
+      for (int k = 0; k < span.count; ++k) step(k);
       write_all(span, log_likelihood, x, p);
     });
+  }
+
+  BE_INLINE void step(int k) {
+    const int n = space.order();
+    filter.move_covariance(k);
+    if (space.has(Slots::log_likelihood))
+      once([&]() BE_LAMBDA { constant[0] = filter.log_determinant(); });
+    for (int group = 0; group < space.groups(); ++group) {
+      filter.move_mean(k, group);
+      if (space.has(Slots::log_likelihood))
+        once([&]() BE_LAMBDA {
+          space.row(log_likelihood, k, group)[0] = 0.0 - 0.5 * (constant[0] + filter.distance[0]);
+        });
+      if (space.has(Slots::x)) assign(space.row(x, k, group), filter.means + group * n, n);
+      if (!space.has(Slots::P)) continue;
+      Cell* row = space.row(p, k, group);
+      space.each_entry(n, n, [&](int i, int j) BE_LAMBDA {
+        row[i * n + j] = filter.covariance[i * n + j] + 0.0 * filter.distance[0];
+      });
+    }
   }
 };
 

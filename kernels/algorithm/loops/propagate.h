@@ -15,15 +15,20 @@ struct Term {
   typename Space::template Factor<Space::fixed_order, width, false> matrix;
   typename Space::template Sequence<width> vector;
   const bool has_matrix, has_vector;
+  const long long entries;  // of the matrix
 
   BE_INLINE Term(Space& space, int matrix_slot, int vector_slot)
       : space(space),
         matrix(space, matrix_slot),
         vector(space, vector_slot),
         has_matrix(space.has(matrix_slot)),
-        has_vector(space.has(vector_slot)) {}
+        has_vector(space.has(vector_slot)),
+        entries(space.columns(matrix_slot)) {}
 
-  BE_INLINE void read(Span span) { read_all(span, matrix, vector); }
+  BE_INLINE void read(Span span) {
+    read_all(span, matrix, vector);
+    if (entries > 64) spend(double(span.count) * entries);
+  }
 
   BE_INLINE void add_to(Cell* sum, int k) {
     if (!has_vector) return;

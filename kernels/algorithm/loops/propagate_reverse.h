@@ -37,6 +37,7 @@ struct TermReverse {
     if (wants_matrix) vector.read(span);
     if (wants_vector) adjoint.read(span);
     grad_vector.begin_writing(span);
+    if (entries > 8) spend(double(span.count) * entries * space.order());
   }
 
   BE_INLINE void pull_back(Span span, int k, const Cell* w) {

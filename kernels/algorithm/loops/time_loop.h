@@ -37,20 +37,30 @@ constexpr int steps_per_sum = 1024;
 
 enum class Direction { forwards, backwards };
 
+// The spans of `count` steps from `first` on, both of which are whole spans unless they end the
+// loop.
 template <Direction direction, class Space, class Visit>
-BE_INLINE void each_span(const Space& space, Visit visit) {
+BE_INLINE void each_span(const Space& space, long long first, long long count, Visit visit) {
   const long long steps = space.steps(), length = space.span_steps();
   const long long spans = (steps + length - 1) / length;
-  const auto start = [&](long long turn) BE_LAMBDA {
-    return length * (direction == Direction::forwards ? turn : spans - 1 - turn);
-  };
-  for (long long turn = 0; turn < spans; ++turn) {
+  const long long low = first / length,
+                  high = smaller(spans, (first + count + length - 1) / length);
+  const bool forwards = direction == Direction::forwards;
+  const auto start = [&](long long turn)
+                         BE_LAMBDA { return length * (forwards ? turn : spans - 1 - turn); };
+  for (long long turn = forwards ? low : spans - high; turn < (forwards ? high : spans - low);
+       ++turn) {
     const bool last = turn == spans - 1;
     visit(Span{start(turn), int(smaller(length, steps - start(turn))), turn,
                start(last ? 0 : turn + 1), last, last || (turn + 1) * length % steps_per_sum == 0,
                turn * length >= steps_per_sum});
     spend(double(length) * (space.order() * space.order() + 8));
   }
+}
+
+template <Direction direction, class Space, class Visit>
+BE_INLINE void each_span(const Space& space, Visit visit) {
+  each_span<direction>(space, 0, space.steps(), visit);
 }
 
 template <class... Arrays>

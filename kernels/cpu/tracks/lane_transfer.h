@@ -33,6 +33,11 @@ struct LaneTransfer {
            (!array.varies || array.step_stride == array.width * number_bytes);
   }
 
+  // Whether one real of each lane's track is one vector in memory.
+  static BE_INLINE bool lie_side_by_side(const TrackArray& array) {
+    return array.track_stride == sizeof(Stored) && array.tracks == lanes && !array.index;
+  }
+
   // Whether the buffer could be the array itself.
   static BE_INLINE bool fits_in_place(const TrackArray& array) {
     return std::is_same_v<Lane, Stored> && is_dense(array);
@@ -64,7 +69,7 @@ struct LaneTransfer {
       });
     if constexpr (lanes > 1) {
       const std::ptrdiff_t ahead = array.ahead(span);
-      if (array.track_stride == sizeof(Stored) && array.tracks == lanes)
+      if (lie_side_by_side(array))
         return each_real(array, steps, [&](long at, long offset) BE_LAMBDA {
           __builtin_prefetch(reinterpret_cast<const char*>(row + offset) + ahead, 0, 2);
           to[at] = __builtin_convertvector(load_unaligned<Narrow>(row + offset), Lane);
@@ -92,10 +97,26 @@ struct LaneTransfer {
     }
   }
 
-  // Into a result, which is dense. A folded one takes the sum over the lanes that hold a track.
+  // A folded result takes the sum over the lanes that hold a track.
   static BE_OUTLINED void store(const Lane* from, const TrackArray array, Span span, bool add) {
-    const long long first = span.first;
-    const long reals = long(array.varies ? span.count : 1) * array.width * parts;
+    const int steps = array.varies ? span.count : 1;
+    if (is_dense(array)) return store_piece(from, array, span, span.first, steps, add);
+    if constexpr (lanes > 1)
+      if (lie_side_by_side(array) && !add) {
+        Stored* const row = reinterpret_cast<Stored*>(array.row(0, span.first));
+        return each_real(array, steps, [&](long at, long offset) BE_LAMBDA {
+          __builtin_prefetch(reinterpret_cast<char*>(row + offset) + array.ahead(span), 1, 2);
+          store_unaligned(row + offset, __builtin_convertvector(from[at], Narrow));
+        });
+      }
+    for (int k = 0; k < steps; ++k, from += long(array.width) * parts)
+      store_piece(from, array, span, span.first + k, 1, add);
+  }
+
+  // Steps whose rows follow each other without a gap.
+  static BE_OUTLINED void store_piece(const Lane* from, const TrackArray& array, const Span& span,
+                                      long long first, int steps, bool add) {
+    const long reals = long(steps) * array.width * parts;
     const auto put = [add = add || array.holds_sums](Stored& to, RealOf<Lane> x)
                          BE_LAMBDA { to = Stored(add ? to + x : x); };
     Stored* const row = reinterpret_cast<Stored*>(array.row(0, first));

@@ -1,6 +1,7 @@
 // Lanes of tracks in double precision, with the small matrix products that the filter is made of.
 #pragma once
 
+#include "contract/recipe.h"
 #include "cpu/tracks/lane_tracks.h"
 
 namespace {
@@ -21,27 +22,68 @@ struct TransferOfEitherPrecision {
   }
 };
 
-// N and P are the order and the number of sensors, where both are fixed at compile time, and else
-// 0.
-template <class Lane, int N, int P>
+// N is the order where that is fixed at compile time, and else 0.
+template <class Lane, int N>
 struct MatrixTracks : LaneTracks<Lane, 1, N, TransferOfEitherPrecision<Lane>> {
-  using Lanes = LaneTracks<Lane, 1, N, TransferOfEitherPrecision<Lane>>;
+  using Transfer = TransferOfEitherPrecision<Lane>;
+  using Lanes = LaneTracks<Lane, 1, N, Transfer>;
   using View = MatrixView<Lane>;
   using Lanes::Lanes;
-  static constexpr int fixed_sensors = P;
+  static constexpr int fixed_sensors = 0, fixed_groups = Lanes::tracks == 1;
+  static constexpr long tape_bytes = 8 << 20;  // up to which no step is filtered twice
 
   BE_INLINE bool stores_single() const { return this->is_widened; }
-  BE_INLINE int sensors() const { return P ? P : int(this->columns(slot_y)); }
+  BE_INLINE double roundoff() const {
+    const void* recipe = this->job.recipe;
+    return stores_single() ? static_cast<const Recipe<float>*>(recipe)->tol
+                           : static_cast<const Recipe<double>*>(recipe)->tol;
+  }
+  BE_INLINE int sensors() const { return int(this->columns(slot_y)); }
+  BE_INLINE int groups() const { return fixed_groups ? 1 : (this->count - 1) / Lanes::tracks + 1; }
+  static BE_INLINE bool any(MaskOf<Lane> mask) { return Traits<Lane>::any(mask); }
+
+  // An array that differs from track to track has a buffer for each group.
+  struct Grouped : Lanes::Buffer {
+    const TrackGroup& tracks;
+    const int slot, groups;
+    const long group_pitch;
+
+    BE_INLINE Grouped(MatrixTracks& space, int slot)
+        : Lanes::Buffer(space, slot),
+          tracks(space),
+          slot(slot),
+          groups(this->array.track_stride ? space.groups() : 1),
+          group_pitch(groups > 1 ? this->array.width + long(this->pitch) * (space.span_steps() - 1)
+                                 : 0) {
+      space.arena.take((groups - 1) * group_pitch);
+    }
+
+    BE_INLINE void read(Span span) {
+      Lanes::Buffer::read(span);
+      if (fixed_groups || !(this->varies() || span.starts_loop())) return;
+      for (int group = 1; group < groups; ++group)
+        Transfer::load(this->cells + group * group_pitch, tracks.array(slot, group), span);
+    }
+
+    BE_INLINE void write(Span span) const {
+      Lanes::Buffer::write(span);
+      for (int group = 1; !fixed_groups && group < groups; ++group)
+        Transfer::store(this->cells + group * group_pitch, tracks.array(slot, group), span, false);
+    }
+  };
+  template <int width>
+  using Sequence = Grouped;
+  template <int width>
+  using Row = Grouped;
+
+  static BE_INLINE Lane* row(const Grouped& array, int k, int group) {
+    return array[k] + group * array.group_pitch;
+  }
 
   template <class Visit>
   static BE_INLINE void each_entry(int rows, int columns, Visit visit) {
-    if constexpr (N > 0) {
-      BE_UNROLL for (int i = 0; i < rows; ++i) BE_UNROLL for (int j = 0; j < columns; ++j)
-          visit(i, j);
-    } else {
-      for (int i = 0; i < rows; ++i)
-        for (int j = 0; j < columns; ++j) visit(i, j);
-    }
+    for (int i = 0; i < rows; ++i)
+      for (int j = 0; j < columns; ++j) visit(i, j);
   }
 
   // Every form adds the terms of an entry in their order, and so gives the same bits.
@@ -49,8 +91,8 @@ struct MatrixTracks : LaneTracks<Lane, 1, N, TransferOfEitherPrecision<Lane>> {
     if constexpr (N > 0) {
       each_entry(left.rows, right.columns, [&](int i, int j) BE_LAMBDA {
         Lane sum = left.at(i, 0) * right.at(0, j);
-        BE_UNROLL for (int k = 1; k < left.columns; ++k) sum =
-            multiply_add(left.at(i, k), right.at(k, j), sum);
+        for (int k = 1; k < left.columns; ++k)
+          sum = multiply_add(left.at(i, k), right.at(k, j), sum);
         out[i * right.columns + j] = sum;
       });
     } else if (Lanes::tracks == 1 && right.column_stride == 1 && right.columns > 2) {
@@ -112,12 +154,21 @@ struct MatrixTracks : LaneTracks<Lane, 1, N, TransferOfEitherPrecision<Lane>> {
   template <int width>
   using Sum = Summed<typename Lanes::Buffer>;
 
+  // Whole spans. Beyond `tape_bytes`, the tape grows as the square root of the steps.
+  BE_INLINE long long block_steps(int step_cells) const {
+    const double most = std::max(double(tape_bytes / sizeof(Lane) / step_cells),
+                                 __builtin_sqrt(double(this->steps())));
+    return std::min(this->steps(), ((long long)most / this->span_steps() + 1) * this->span_steps());
+  }
+
   struct Tape {
-    const long step_cells;
+    const long step_cells, length;
     Lane* const cells;
 
     BE_INLINE Tape(MatrixTracks& space, int, int step_cells)
-        : step_cells(step_cells), cells(space.arena.take((space.steps() + 1) * step_cells)) {}
+        : step_cells(step_cells),
+          length(space.block_steps(step_cells)),
+          cells(space.arena.take((length + (space.steps() + length - 1) / length) * step_cells)) {}
     BE_INLINE Lane* operator[](long long i) const { return cells + i * step_cells; }
   };
 };

@@ -14,14 +14,16 @@ struct TrackArray {
   char* first;  // null for an array that the task does not have
   std::ptrdiff_t track_stride, step_stride, entry_stride;
   int tracks, width;
-  bool is_widened;  // whether it holds floats, for a space that works in double precision
-  bool varies;      // whether it has a row for each step
-  bool is_folded;   // whether it takes the sum over the run's tracks
-  bool holds_sums;  // whether earlier tracks of the run have left their sums in it
+  bool is_widened;   // whether it holds floats, for a space that works in double precision
+  bool varies;       // whether it has a row for each step
+  bool is_folded;    // whether it takes the sum over the run's tracks
+  bool holds_sums;   // whether earlier tracks of the run have left their sums in it
+  const int* index;  // of each track from `first` on, unless they are consecutive
 
   // Lanes beyond the last track repeat it.
   BE_INLINE char* row(int track, long long step) const {
-    return first + std::min(track, tracks - 1) * track_stride + step * step_stride;
+    track = std::min(track, tracks - 1);
+    return first + (index ? index[track] : track) * track_stride + step * step_stride;
   }
 
   // Bytes from a span's rows to those that come next, which after the last span are the next
@@ -31,32 +33,35 @@ struct TrackArray {
   }
 };
 
-// Consecutive tracks of a run.
+// Some tracks of a run. Only the filter takes more than one group of `size` at once.
 struct TrackGroup {
   const Job& job;
   const Run& run;
   int size;  // of a full group
   int start, count;
-  bool is_widened;
+  bool is_widened = false;
+  const int* order = nullptr;  // in which the run's tracks are taken, if not in their own
 
   BE_INLINE long long steps() const { return job.steps; }
   BE_INLINE bool has(int slot) const { return job.rows[slot]; }
   BE_INLINE std::ptrdiff_t columns(int slot) const { return job.columns[slot]; }
   BE_INLINE bool varies(int slot) const { return job.rows[slot] > 1; }
 
-  BE_INLINE TrackArray array(int slot) const {
+  BE_INLINE TrackArray array(int slot, int group = 0) const {
     const Strides& strides = job.strides[slot];
     const bool folded = job.folded >> slot & 1;
-    return {has(slot) ? run.first[slot] + start * strides.page : nullptr,
+    const int first = start + group * size;
+    return {has(slot) ? run.first[slot] + (order ? 0 : first) * strides.page : nullptr,
             strides.page,
             varies(slot) ? strides.row : 0,
             strides.column,
-            count,
+            std::min(size, count - group * size),
             int(columns(slot)),
             is_widened,
             varies(slot),
             folded,
-            folded && start > 0};
+            folded && start > 0,
+            order ? order + first : nullptr};
   }
 
   // How many steps keep the buffers of all arrays that vary within so many entries of a track.
@@ -116,20 +121,26 @@ BE_INLINE void each_column(const Real* const* rows, long reals, std::ptrdiff_t a
   }
 }
 
-// Follows the tracks of a run, `group_size` at a time; false if there is no memory.
+// Follows some tracks, so many at a time; false if there is no memory.
 template <class Space, template <class> class OperationIn>
-BE_OUTLINED bool follow(const Job& job, const Run& run, int group_size = Space::tracks,
-                        bool is_widened = false) {
+BE_OUTLINED bool follow(TrackGroup tracks, int at_once) {
   using Cell = typename Space::Cell;
-  Space sizing({job, run, group_size, 0, group_size, is_widened}, nullptr);
+  const int end = tracks.start + tracks.count;
+  tracks.count = at_once;
+  Space sizing(tracks, nullptr);
   OperationIn<Space>{sizing};
   auto* memory = static_cast<Cell*>(scratch_memory((sizing.arena.used + 1) * sizeof(Cell)));
-  for (int start = 0; memory && start < run.pages; start += group_size) {
-    Space space({job, run, group_size, start, std::min(group_size, run.pages - start), is_widened},
-                memory);
+  for (; memory && tracks.start < end; tracks.start += at_once) {
+    tracks.count = std::min(at_once, end - tracks.start);
+    Space space(tracks, memory);
     OperationIn<Space>(space).run();
   }
   return memory;
+}
+
+template <class Space, template <class> class OperationIn>
+bool follow(const Job& job, const Run& run, int group_size = Space::tracks) {
+  return follow<Space, OperationIn>({job, run, group_size, 0, run.pages}, group_size);
 }
 
 // A worker that chooses a space for each run.
