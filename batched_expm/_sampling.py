@@ -245,7 +245,8 @@ def _sample(method: str, alpha: float | None, backend: Backend, *operands: Array
         results = *backend.evaluate(HOLD.default_task, (a, dt, b)), c, d
     # One product makes the invalid pages NaN, spreads C and D over the batch and copies them.
     factor = xp.ones((*batch, 1, 1), dtype=a.dtype, device=backend.device)
-    factor = factor if invalid is None else backend.set_nan(invalid, factor)
+    if invalid is not None:  # the operands come in again, so that those pages' gradients are NaN
+        factor = backend.set_nan(invalid, factor) * sum([backend.total(0 * x) for x in operands], 1)
     return tuple([factor * x for x in results])
 
 

@@ -108,7 +108,10 @@ class Kalman(Filtering):
 
             innovation, cross = y - product(c, x), product(c, covariance)
             s = product(cross, c.mT) + r
-            uncancelled = xp.sum(c * (c * predicted), axis=-1)[..., None, :]
+            # Without any noise, the rounding of all earlier steps is still there.
+            peak = xp.maximum(state[2], predicted)
+            terms = xp.where((ops.diagonal(r).mT == 0) & (ops.diagonal(qd) == 0), peak, predicted)
+            uncancelled = xp.sum(c * (c * terms), axis=-1)[..., None, :]
             least = doubt * xp.maximum(uncancelled, xp.abs(ops.diagonal(s)))
             solved, pivots = solve(ops, s, ops.block([cross, innovation]))
             gain, distance = solved[..., :n].mT, ops.total(innovation * solved[..., n:])
@@ -126,7 +129,7 @@ class Kalman(Filtering):
             invalid = ~(definite & (size <= largest))
             invalid = invalid | is_negative(ops, qd, allowed, stored) if filters else invalid
             found = [ops.set_nan(invalid, z) for z in (0 - (distance + logs) / 2, x, covariance)]
-            state = *found[1:], xp.maximum(state[2], predicted)
+            state = *found[1:], peak
             return state, tuple(flatten(ops, z) for i, z in enumerate(found) if task.wants(i))
 
         x0, p0 = unflatten(ops, x0, n), unflatten(ops, p0, n)

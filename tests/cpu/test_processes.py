@@ -239,3 +239,13 @@ def test_named_results_survive_export_to_a_new_process(tmp_path):
         noise, frechet = torch.export.load("{tmp_path}/model.pt2").module()(-torch.eye(2))
         assert np.allclose([noise.Qd[0, 0], frechet.frechet[1, 1]], [np.expm1(-4) / 2, -1 / np.e])
     """)
+
+
+def test_the_gradient_of_a_shared_time_does_not_depend_on_the_threads():
+    a, t = torch.randn(200_000, 2, 2, generator=torch.Generator().manual_seed(0)), torch.tensor(0.5)
+    found, before = set(), torch.get_num_threads()
+    for threads in 1, 2, 3:
+        torch.set_num_threads(threads)
+        found.add(torch.autograd.grad(be.expm(a, t.requires_grad_()), t, a)[0].item())
+    torch.set_num_threads(before)
+    assert len(found) == 1

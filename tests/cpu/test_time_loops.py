@@ -166,3 +166,20 @@ def test_the_filters_kernels_agree_with_its_definition(n, p, dtype):
         for x, y in zip(found, expected, strict=True):
             assert x.shape == y.shape
             assert abs(x - y).max() <= (1e-6 if dtype == "float32" else 1e-11) * abs(y).max()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("n", [1, 2, 3, 6, 20])
+def test_results_in_another_order_have_the_same_bits(n, dtype):
+    for axes in (1,), (1, 1, 35), (2, 37, 35):
+        pages = as_pages(system(n, dtype, axes, (2, 37, 35)))
+        (x,) = NUMPY.compute(Task(PROPAGATE), tuple(pages))
+        for operation, operands in (PROPAGATE, pages), (PROPAGATE_REVERSE, (*pages, x, x)):
+            expected = NUMPY.compute(Task(operation), tuple(operands))
+            for later in 1, 2:
+                found = NUMPY.compute(Task(operation, axes_after_time=later), tuple(operands))
+                assert np.moveaxis(found[-1], -2, -2 - later).flags.c_contiguous
+                for got, truth in zip(found, expected, strict=True):
+                    is_a_sum = got.shape[:-1] != x.shape[:-1]  # whose terms come in another order
+                    slack = 16 * np.finfo(dtype).eps * abs(truth).max() if is_a_sum else 0
+                    assert abs(got - truth).max() <= slack

@@ -415,3 +415,65 @@ def test_placeholders_for_c_and_d_are_taken_as_scipy_takes_them(method):
     assert_allclose(cont2discrete((a, b, None, None), 0.25, method)[1], expected[1], rtol=1e-12)
     with pytest.raises(TypeError, match="None"):
         cont2discrete((a, None, c, 0), 0.25, method)
+
+
+@pytest.mark.parametrize(("n", "size"), [(6, 1), (8, 1), (8, 1e12), (14, 1), (24, 1)])
+def test_slopes_beside_tiny_pivots_in_float32_are_right_or_nan(engine, n, size):
+    """A chain's first pivot goes as t^(n - 1/2), and the slope of Qd is (EG) (EG)^T."""
+    a, g, steps = np.eye(n, k=1), size * np.eye(n)[:, -1:], np.geomspace(1e-6, 0.3, 14)
+    t, given = torch.tensor(np.float32(steps)), (np.float32(a), np.float32(g))
+    in_qd = np.array([(size * reference.expm(a, step)[:, -1].sum()) ** 2 for step in steps])
+
+    def losses(t):
+        gd = be.discretize_diffusion(*given, t, engine=engine).Gd
+        return (gd @ gd.mT).sum((1, 2)), gd[:, 0, 0].log()
+
+    for i, truth in enumerate([in_qd, (n - 0.5) / steps]):
+        found = torch.func.grad(lambda t, i=i: losses(t)[i].sum())(t).numpy()
+        assert not (abs(found / truth - 1) > 1e-3).any()
+        assert np.isfinite(found if size == 1 and i == 0 else found[-1]).all()
+    assert_allclose(torch.func.jvp(losses, (t,), (1 + 0 * t,))[1][0], in_qd, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "rate"), [(torch.float32, 60), (torch.float64, 500)])
+def test_slope_of_a_scalar_factor_whose_square_overflows(engine, dtype, rate):
+    leaves = [torch.tensor(x, dtype=dtype, requires_grad=True) for x in ([[rate]], [[2]], 1)]
+    found = torch.autograd.grad(be.discretize_diffusion(*leaves, engine=engine).Gd.log(), leaves)
+    assert_allclose([x.item() for x in found], [1 - 0.5 / rate, 0.5, rate], rtol=1e-4)
+
+
+SECOND_DERIVATIVES = {
+    "hvp": lambda f, x, v: torch.autograd.functional.hvp(f, x, v)[1],
+    "vhp": lambda f, x, v: torch.autograd.functional.vhp(f, x, v)[1],
+    "forward": lambda f, x, v: torch.func.jacfwd(lambda x: torch.func.jvp(f, (x,), (v,))[1])(x),
+}
+
+
+@pytest.mark.parametrize("route", SECOND_DERIVATIVES.values(), ids=SECOND_DERIVATIVES)
+def test_second_derivatives_where_a_state_has_no_noise(route):
+    """They are NaN along a change that gives it some, and right along any other."""
+    a, eye = -torch.eye(2).double(), torch.eye(2).double()
+
+    def trace(g):
+        return be.discretize_diffusion(a, g, 1.0).Gd.square().sum()
+
+    for g in 0 * eye, eye * eye[0]:
+        assert route(trace, g, eye).isnan().all()
+    assert route(trace, g, g)[0, 0] == pytest.approx(1 - np.exp(-2), 1e-12)
+
+
+@pytest.mark.parametrize("n", [2, 3, 4, 5, 6, 7])
+def test_curvature_of_a_log_determinant_in_float32_is_right_or_nan(n):
+    """That of a chain's Qd is n^2 log t and a constant."""
+
+    def log_determinant(t):
+        return (
+            2
+            * be.discretize_diffusion(np.eye(n, k=1, dtype="f4"), [0] * (n - 1) + [1], t)
+            .Gd.diag()
+            .log()
+            .sum()
+        )
+
+    found = torch.func.hessian(log_determinant)(torch.tensor(1.0))
+    assert abs(found + n * n) < 0.02 * n * n or (n > 4 and found.isnan())

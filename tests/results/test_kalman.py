@@ -203,6 +203,7 @@ def test_an_exact_sensor_of_what_is_known_already(engine, n):
 def test_a_bad_value_makes_only_its_own_future_nan(engine, bad):
     arguments = filtering_problem(3, 2, (9, 6))
     arguments[4][:, 2] = np.nan  # where nothing is measured, too
+    arguments[4][2:4, 2] = 1  # but there C and R do not count
     expected = be.kalman_filter(*arguments, engine=engine)
     for track, x in enumerate(arguments):
         first = 0 if track in (5, 6) else 2

@@ -346,3 +346,28 @@ def test_a_constant_step_takes_little_beyond_the_result(engine):
 def test_errors_name_the_argument(options, kind, words):
     with pytest.raises(kind, match=words):
         be.simulate(**{"A": SPRING, "x0": np.ones(2), "dt": np.ones(3)} | options)
+
+
+@pytest.mark.parametrize("axis", [0, 1, -2, 2])
+def test_time_may_be_any_batch_axis(run, axis, request):
+    ad, drive = matrices.gaussian((4, 1, 2, 2)) / 2, matrices.gaussian((3, 4, 5, 2))
+    x0 = np.take(drive, 0, axis % 3)
+    last = [np.moveaxis(x, axis % 3, 2) for x in (ad[None], drive)]
+    truth = np.moveaxis(recurrence(last[0], x0, last[1]), 2, axis % 3)
+    found = run(be.propagate, ad, x0, drive, axis=axis)
+    assert found.flags.c_contiguous or "strict" in request.node.name  # which has no such notion
+    assert_allclose(found, truth, rtol=1e-12)
+
+
+def test_a_layer_with_time_before_its_channels_takes_no_copy():
+    decay, push = (torch.rand(2, 9, 20, 1, 1, dtype=torch.float64).requires_grad_() for _ in "ab")
+    with torch.profiler.profile() as profile:
+        x = be.propagate(decay, 0, push[..., 0], axis=1)
+        gradients = torch.autograd.grad(x, (decay, push), x.detach())
+    assert all(y.is_contiguous() for y in (x, *gradients))
+    assert "aten::clone" not in {event.key for event in profile.key_averages()}
+    function = lambda a, d: be.propagate(a, 0, d[..., 0], axis=1)  # noqa: E731
+    assert torch.autograd.gradcheck(function, (decay, push), fast_mode=True, check_forward_ad=True)
+    for axis, kind in (3, ValueError), (-4, ValueError), (1.0, TypeError):
+        with pytest.raises(kind, match="axis must be"):
+            be.propagate(decay, 0, axis=axis)

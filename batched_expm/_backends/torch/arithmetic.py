@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any
 
-import array_api_compat.torch as xp
 import numpy as np
 import torch
 
 from ..._arithmetic import Arithmetic, Array, Shape, Sums
+from . import namespace as xp
 from .probes import has_derivative, is_hidden, is_legacy_batched, is_traced
 
 _SUMMED = 4096
@@ -74,7 +74,7 @@ class TorchArithmetic(Arithmetic):
 
     def matmul(self, a: Array, b: Array) -> Array:
         # Here and below, array-api-compat's wrappers would cost more than a small operation.
-        return self.at_full_precision(torch.matmul if a.dtype == b.dtype else xp.matmul, a, b)
+        return self.at_full_precision(torch.matmul if a.dtype == b.dtype else self.xp.matmul, a, b)
 
     def _identity(self, n: int, dtype: Any) -> Array:
         return torch.eye(n, dtype=dtype, device=self.device)

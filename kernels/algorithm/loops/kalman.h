@@ -168,7 +168,10 @@ struct Filter : FilterPart<Space> {
     row_times(u, c, covariance);
     once([&]() BE_LAMBDA {
       Cell uncancelled = sensors.r[k][j * p + j];
-      for (int i = 0; i < n; ++i) accumulate(uncancelled, given[i], given[i] * predicted[i]);
+      for (int i = 0; i < n; ++i) {
+        const auto lacks_noise = (r == 0.0) & (qd[k][i * n + i] == 0.0);
+        accumulate(uncancelled, given[i], given[i] * select(lacks_noise, peak[i], predicted[i]));
+      }
       const Cell s = dot(c, u) + r, least = larger(doubt() * uncancelled, splat<Cell>(0x1p-1020));
       const Cell sound = select((s > least) & (s < 0x1p1021), s, nan());
       precision[j] = select(sensors.measured[j] > 0.0, 1.0 / sound, Cell{});
