@@ -85,3 +85,21 @@ def test_a_race_is_a_write_and_another_threads_access_with_no_barrier_of_both_be
         with pytest.raises(Unavailable, match="LAUNCH_FAILED"):
             run_block(body)
         assert b"race" in driver.message
+
+
+LOAD_A, LOAD_B = "ld.global.u32 %a, [%out];", "ld.global.u32 %b, [%own];"
+USE_A, USE_B = "add.u32 %c, %a, 1;", "st.global.u32 [%own], %b;"
+
+
+@pytest.mark.parametrize(
+    ("body", "waits"),
+    [
+        (LOAD_A + WARP_BARRIER, 0),
+        (LOAD_A + LOAD_B + USE_A + USE_B, 1),
+        (LOAD_A + USE_A + LOAD_B + USE_B, 2),
+    ],
+)
+def test_a_warp_waits_at_the_first_use_of_a_load_and_then_has_them_all(driver, body, waits):
+    driver.counting = True
+    run_block(body)
+    assert driver.waits == waits * THREADS // 32

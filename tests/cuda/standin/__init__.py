@@ -26,7 +26,7 @@ STREAM = 0x57EA
 
 
 class Controls(ctypes.Structure):
-    """`Controls` in driver.cpp, with its `Counts`."""
+    """`Controls` in driver.h, with its `Counts`."""
 
     _names = (
         # What a test may set.
@@ -53,6 +53,7 @@ class Controls(ctypes.Structure):
         "global_requests",
         "global_sectors",  # of 32 bytes
         "global_lines",  # of 128 bytes
+        "waits",  # of a warp for its global loads; see requests.h
         "shared_requests",
         "shared_wavefronts",  # each of which takes one word from every bank
         "shared_least_wavefronts",  # that the same requests would take without bank conflicts

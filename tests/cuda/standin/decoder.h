@@ -2,9 +2,11 @@
 #pragma once
 
 #include <array>
+#include <cfenv>
 #include <cmath>
 #include <limits>
 #include <type_traits>
+#include <utility>
 
 #include "machine.h"
 #include "ptx.h"
@@ -31,23 +33,52 @@ class Decoder {
       found.guard = slot(s.guard.substr(found.negated));
     }
     const bool exchanges = s.name == "shfl" || s.name == "vote";
-    found.changes_course = exchanges || s.name == "bra" || s.name == "ret" || s.name == "bar";
+    const bool jumps = s.name == "bra" || s.name == "call" || s.name == "ret";
+    found.changes_course = exchanges || jumps || s.name == "bar";
     found.multiplies = s.name == "fma";
     found.accesses_memory = s.name == "ld" || s.name == "st";
     found.is_unwatched = found.accesses_memory && !is_private_or_watched(s);
-    for (const char* unknown : {"ftz", "sat", "rz", "rm", "rp", "approx", "cc", "NaN"})
-      if (s.has(unknown)) refuse(s);
+    // CuPy's kernels need these. Ours must round as the CPU does.
+    for (const char* inexact : {"ftz", "sat", "rz", "rm", "rp", "approx", "cc"})
+      if (s.has(inexact) && text_.entry == "batched_expm") refuse(s);
+    if (s.has("NaN") || (s.has("sat") && (s.name != "cvt" || s.type(1) != "f32"))) refuse(s);
     if (exchanges) exchange(s, found);
     else if (found.changes_course) found.run = control(s);
     else if (found.accesses_memory) found.run = access(s);
     else if (s.name == "mov" || s.name == "cvta") found.run = move(s);
     else if (s.name == "cvt") found.run = convert(s);
+    else if (s.has("cc") || s.name == "addc" || s.name == "subc" || s.name == "madc")
+      found.run = with_carry(s);
     else found.run = typed(s, s.type(), [&](auto zero) { return compute<decltype(zero)>(s); });
     if (!found.run) refuse(s);
+    if (s.has("rz")) found.run = rounding(FE_TOWARDZERO, found.run);
+    if (s.has("rm")) found.run = rounding(FE_DOWNWARD, found.run);
+    if (s.has("rp")) found.run = rounding(FE_UPWARD, found.run);
+    for (const Words& items : s.operands)
+      for (const std::string& item : items) {
+        if (item.find('%') == item.npos) continue;
+        found.registers.push_back(slot(item));
+        if (&items == &s.operands[0]) found.results.push_back(slot(item));
+      }
     return found;
   }
 
  private:
+  static Run rounding(int mode, Run run) {
+    return [=](Thread* warp, Lanes lanes) {
+      std::fesetround(mode);
+      run(warp, lanes);
+      std::fesetround(FE_TONEAREST);
+    };
+  }
+
+  template <class T>
+  static T flushed(T x) {
+    if constexpr (std::is_same_v<T, float>)
+      if (std::abs(x) < std::numeric_limits<T>::min()) return std::copysign(T{}, x);
+    return x;
+  }
+
   template <class Function>
   static Run in_each_thread(Function function) {
     return [=](Thread* warp, Lanes lanes) {
@@ -106,10 +137,51 @@ class Decoder {
   template <class... In, class F, std::size_t... i>
   Run apply_at(const Statement& s, F f, std::index_sequence<i...>) {
     const int out = operand(s, 0), in[] = {operand(s, i + 1)...};
+    if constexpr (std::is_same_v<decltype(f(In{}...)), float> || (std::is_same_v<In, float> || ...))
+      if (s.has("ftz"))
+        return in_registers(
+            [=](Registers r) { r.set(out, flushed(f(flushed(r.get<In>(in[i]))...))); });
     return in_registers([=](Registers r) { r.set(out, f(r.get<In>(in[i])...)); });
   }
 
+  // `call (result), function, (arguments)` tells the function where those lie, and where to return.
+  Run call(const Statement& s) {
+    const int first = text_.labels.count(s.operands.at(0).at(0)) ? 1 : 2;  // of the arguments
+    const std::string& function = s.operands.at(first - 1).at(0);
+    std::map<int, int> addresses;  // the caller's register for each of the function's
+    if (first == 2) addresses[slot(function + "func_retval0")] = operand(s, 0);
+    for (int i = first; i < int(s.operands.size()); ++i)
+      addresses[slot(function + "_param_" + std::to_string(i - first))] = operand(s, i);
+    const int back = slot(function + "%back");
+    const std::size_t start = text_.labels.at(function);
+    return in_each_thread([=](Thread& t) {
+      for (const auto& [own, given] : addresses) t.set(own, t.get<Bits>(given));
+      t.set(back, std::exchange(t.next, start));
+    });
+  }
+
+  // The long sums by which sines and cosines reduce a large argument.
+  Run with_carry(const Statement& s) {
+    if (s.type() != "u32") refuse(s);
+    const bool takes = s.name.back() == 'c', gives = s.has("cc"), multiplies = s.name[0] == 'm';
+    const int shift = s.has("hi") ? 32 : 0, sign = s.name[0] == 's' ? -1 : 1;
+    const int out = operand(s, 0), a = operand(s, 1), b = operand(s, 2), carry = slot("%carry");
+    const int addend = multiplies ? operand(s, 3) : b;
+    return in_registers([=](Registers r) {
+      const auto word = [&](int i) { return Bits(r.get<std::uint32_t>(i)); };
+      const Bits first = multiplies ? std::uint32_t(word(a) * word(b) >> shift) : word(a);
+      const Bits sum = first + sign * (word(addend) + (takes ? word(carry) : 0));
+      r.set(out, std::uint32_t(sum));
+      if (gives) r.set(carry, sum >> 32 & 1);
+    });
+  }
+
   Run control(const Statement& s) {
+    if (s.name == "call") return call(s);
+    if (s.name == "ret" && !s.function.empty()) {
+      const int back = slot(s.function + "%back");
+      return in_each_thread([=](Thread& t) { t.next = t.get<Bits>(back); });
+    }
     if (s.name == "ret") return in_each_thread([](Thread& t) { t.state = Thread::done; });
     if (s.name == "bra") {
       const std::size_t target = text_.labels.at(s.operands.at(0).at(0));
@@ -220,10 +292,15 @@ class Decoder {
   Run convert(const Statement& s) {
     using Rounding = double (*)(double);
     Rounding round = [](double x) { return x; };
+    if (s.has("sat")) round = [](double x) { return x > 0 ? std::min(x, 1.0) : 0; };
     if (s.has("rni")) round = std::nearbyint;
     if (s.has("rzi")) round = std::trunc;
     if (s.has("rmi")) round = std::floor;
     if (s.has("rpi")) round = std::ceil;
+    if (s.type(1) == "f32" && s.type() == "f16")
+      return apply<_Float16>(s, [](_Float16 x) { return float(x); });
+    if (s.type(1) == "f16" && s.type() == "f32")
+      return apply<float>(s, [](float x) { return _Float16(x); });
     return typed(s, s.type(1), [&](auto to) {
       return typed(s, s.type(), [&](auto from) {
         using To = decltype(to);
@@ -282,6 +359,10 @@ class Decoder {
     if (name == "abs") return apply<T>(s, [](T a) { return std::abs(a); });
     if (name == "rcp") return apply<T>(s, [](T a) { return 1 / a; });
     if (name == "sqrt") return apply<T>(s, [](T a) { return std::sqrt(a); });
+    // A device only approximates these.
+    if (name == "rsqrt") return apply<T>(s, [](T a) { return 1 / std::sqrt(a); });
+    if (name == "ex2") return apply<T>(s, [](T a) { return std::exp2(a); });
+    if (name == "lg2") return apply<T>(s, [](T a) { return std::log2(a); });
     return {};
   }
 
@@ -299,9 +380,14 @@ class Decoder {
       return apply<T, T, Bits>(s, [=](T a, T b, Bits c) { return product(a, b) + c; });
     if (name == "div") return apply<T, T>(s, [=](T a, T b) { return T(a / divisor(b)); });
     if (name == "rem") return apply<T, T>(s, [=](T a, T b) { return T(a % divisor(b)); });
-    if (name == "min") return apply<T, T>(s, [](T a, T b) { return std::min(a, b); });
-    if (name == "max") return apply<T, T>(s, [](T a, T b) { return std::max(a, b); });
+    const T floor = s.has("relu") ? 0 : std::numeric_limits<T>::min();
+    if (name == "min")
+      return apply<T, T>(s, [=](T a, T b) { return std::max(std::min(a, b), floor); });
+    if (name == "max") return apply<T, T>(s, [=](T a, T b) { return std::max({a, b, floor}); });
     if (name == "abs") return apply<T>(s, [](T a) { return T(Wide(a) < 0 ? -a : a); });
+    if (name == "popc") return apply<T>(s, [](T a) { return __builtin_popcountll(a); });
+    if (name == "clz")
+      return apply<T>(s, [](T a) { return a ? __builtin_clzll(a) + width - 64 : width; });
     if (name == "and") return apply<T, T>(s, [](T a, T b) { return T(a & b); });
     if (name == "or") return apply<T, T>(s, [](T a, T b) { return T(a | b); });
     if (name == "xor") return apply<T, T>(s, [](T a, T b) { return T(a ^ b); });

@@ -3,48 +3,24 @@
 //
 // Work on a stream that this driver has created waits until that stream is synchronised. Any other
 // stream is taken for a framework's, which orders its own work, and so runs at once.
+#include "driver.h"
+
 #include <dlfcn.h>
 
 #include <cstdlib>
-#include <mutex>
 #include <utility>
 
 #include "kernel.h"
 
 namespace standin {
 
-enum Status {
-  success = 0,
-  invalid_value = 1,
-  invalid_device = 101,
-  invalid_context = 201,
-  invalid_ptx = 218,
-  invalid_handle = 400,
-  not_found = 500,
-  launch_failed = 719,
-  not_supported = 801,
-  capture_unsupported = 900,
-};
-constexpr int devices = 4, relaxed_capture = 2;
-
-// `Controls` in tests/cuda/standin/__init__.py has the same fields, and says what each is for.
-struct Controls {
-  std::int64_t backwards, capturing, allocation_error, counting, skipping, last_block_only;
-  std::int64_t launches, other_calls, stream, device, blocks, threads;
-  Counts counts;
-  char message[256];
-};
-
-using Work = std::function<void()>;
-
 int primary_contexts[devices] = {0, 1, 2, 3};
 thread_local std::vector<int*> contexts;
 thread_local int capture_mode = 0;
 thread_local std::vector<Region> declared;  // for this thread's next launch
 std::recursive_mutex mutex;
-using Lock = std::lock_guard<std::recursive_mutex>;
 std::map<void*, std::vector<Work>> streams;
-std::map<void*, std::size_t> allocations;
+std::map<void*, Allocation> allocations;
 
 }  // namespace standin
 
@@ -79,18 +55,20 @@ static int perform(const Work& work) try {
   return report(launch_failed, error);
 }
 
-static int submit(void* stream, const Work& work) {
-  const Lock lock(mutex);
-  const auto own = streams.find(stream);
-  if (own == streams.end()) return perform(work);
-  own->second.push_back(work);
-  return success;
-}
-
 int cuInit(unsigned) { return success; }
 
 int cuDriverGetVersion(int* version) {
   *version = 13000;
+  return success;
+}
+
+int cuGetErrorName(int, const char** name) {
+  *name = "an error of the stand-in";
+  return success;
+}
+
+int cuGetErrorString(int, const char** text) {
+  *text = standin_controls.message;
   return success;
 }
 
@@ -164,7 +142,7 @@ int cuMemAlloc_v2(void** memory, std::size_t bytes) {
   if (const int status = check_call()) return status;
   const Lock lock(mutex);
   *memory = std::memset(std::aligned_alloc(256, bytes + -bytes % 256), -1, bytes);
-  allocations[*memory] = bytes;
+  allocations[*memory] = {bytes, *contexts.back()};
   return success;
 }
 
@@ -195,6 +173,9 @@ int cuModuleLoadData(Kernel** module, const char* image) try {
   return report(invalid_ptx, error);
 }
 
+// The kernel stays, as work that waits on a stream may need it.
+int cuModuleUnload(Kernel*) { return success; }
+
 int cuModuleGetFunction(Kernel** function, Kernel* module, const char* name) {
   *function = module;
   return module->text.entry == name ? success : not_found;
@@ -205,8 +186,7 @@ int cuLaunchKernel(Kernel* kernel, unsigned blocks, unsigned grid_y, unsigned gr
                    void* stream, void** arguments, void** extra) {
   std::vector<Region> regions = std::exchange(declared, {});
   if (contexts.empty() || *contexts.back() != kernel->device) return invalid_context;
-  if (grid_y * grid_z * block_y * block_z != 1 || shared || extra || threads % warp_size)
-    return not_supported;
+  if (grid_y * grid_z * block_y * block_z != 1 || shared || extra) return not_supported;
   if (blocks == 0 || blocks >> 31 || threads > kernel->text.max_threads) return invalid_value;
   const Lock lock(mutex);
   Controls& controls = standin_controls;
@@ -217,13 +197,20 @@ int cuLaunchKernel(Kernel* kernel, unsigned blocks, unsigned grid_y, unsigned gr
   controls.threads = threads;
   if (controls.skipping) return success;
 
-  for (const auto& [start, bytes] : allocations) regions.push_back({Bits(start), bytes, true});
+  for (const auto& [start, allocation] : allocations)
+    if (allocation.device == kernel->device)
+      regions.push_back({Bits(start), allocation.bytes, true});
+  for (const auto& [_, table] : kernel->text.tables)
+    regions.push_back({Bits(table.data()), table.size(), false});
   struct alignas(16) Unit {
     char bytes[16];
   };
-  const std::size_t bytes = kernel->text.parameter.bytes;
+  const auto at = offsets(kernel->text.parameters);
+  const std::size_t bytes = at.back();
   std::vector<Unit> parameter(bytes / sizeof(Unit) + 1);
-  std::memcpy(parameter.data(), arguments[0], bytes);
+  for (std::size_t i = 0; i + 1 < at.size(); ++i)
+    std::memcpy(reinterpret_cast<char*>(parameter.data()) + at[i], arguments[i],
+                kernel->text.parameters[i].bytes);
   const Grid grid{controls.last_block_only ? blocks - 1 : 0, blocks, threads};
   return submit(stream, [=, &controls] {
     const Region copy{Bits(parameter.data()), bytes, false};
@@ -242,3 +229,11 @@ int cuGetProcAddress_v2(const char* name, void** function, int, std::uint64_t, i
 }
 
 }  // extern "C"
+
+int standin::submit(void* stream, const Work& work) {
+  const Lock lock(mutex);
+  const auto own = streams.find(stream);
+  if (own == streams.end()) return perform(work);
+  own->second.push_back(work);
+  return success;
+}

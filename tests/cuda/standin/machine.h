@@ -65,7 +65,10 @@ class Block {
     if (std::none_of(launch_.regions.begin(), launch_.regions.end(), allows))
       throw Fault(writes ? "a write outside the results" : "a read outside the arrays");
     counts.global_bytes += bytes;
-    if (launch_.counts_requests) record(thread, false, address, bytes);
+    if (!launch_.counts_requests) return;
+    record(thread, false, address, bytes);
+    const std::vector<int>& results = program_[at_].results;
+    if (!writes) thread.loading.insert(thread.loading.end(), results.begin(), results.end());
   }
 
   void run() {
@@ -107,6 +110,15 @@ class Block {
   void record(Thread& thread, bool is_shared, Bits address, Bits bytes) {
     requests_[thread.id / warp_size].add(
         {at_, thread.turns[at_], thread.id % warp_size, is_shared, address, bytes});
+  }
+
+  void wait_for_operands(Thread& thread) {
+    const std::vector<int>&named = program_[at_].registers, &loading = thread.loading;
+    if (std::find_first_of(named.begin(), named.end(), loading.begin(), loading.end()) ==
+        named.end())
+      return;
+    requests_[thread.id / warp_size].add_wait(at_, thread.id % warp_size);
+    thread.loading.clear();
   }
 
   void serve_requests(Thread* warp) {
@@ -153,6 +165,8 @@ class Block {
       const Lanes active =
           instruction.guard == Instruction::unguarded ? lanes : those(lanes, passes_guard);
       if (instruction.multiplies) counts.multiplications += __builtin_popcount(active);
+      if (launch_.counts_requests)
+        for_each(active, [&](int lane) { wait_for_operands(warp[lane]); });
       instruction.run(warp, active);
     }
   }

@@ -3,10 +3,16 @@
 // A request is one load or store of a whole warp. Here threads run one after another, so a request
 // is put together afterwards: it is the k-th time that each lane came to one instruction since the
 // warp last met. That is exact unless lanes branch around an access in only some turns of a loop.
+//
+// A warp goes on after a global load, and waits at the first instruction that names the register.
+// By then all its other loads are taken to have arrived too. This follows the order of the PTX,
+// which ptxas may change.
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
+#include <map>
 #include <set>
 #include <tuple>
 #include <vector>
@@ -19,7 +25,7 @@ constexpr int warp_size = 32;
 // `Controls` in tests/cuda/standin/__init__.py has the same fields, and says what each counts.
 struct Counts {
   std::int64_t instructions, multiplications, shared_loads, barriers, global_bytes;
-  std::int64_t global_requests, global_sectors, global_lines;
+  std::int64_t global_requests, global_sectors, global_lines, waits;
   std::int64_t shared_requests, shared_wavefronts, shared_least_wavefronts;
 };
 
@@ -36,6 +42,7 @@ struct Access {
 class Requests {
  public:
   void add(const Access& access) { accesses_.push_back(access); }
+  void add_wait(std::size_t instruction, int lane) { ++waits_[instruction][lane]; }
 
   // Counts the requests so far, and forgets them.
   void serve(Counts& counts) {
@@ -50,6 +57,9 @@ class Requests {
       else serve_global(lanes, counts);
     }
     accesses_.clear();
+    for (const auto& [_, of_lane] : waits_)
+      counts.waits += *std::max_element(of_lane.begin(), of_lane.end());
+    waits_.clear();
   }
 
  private:
@@ -98,6 +108,7 @@ class Requests {
   }
 
   std::vector<Access> accesses_;
+  std::map<std::size_t, std::array<int, warp_size>> waits_;  // at each instruction
 };
 
 }  // namespace standin

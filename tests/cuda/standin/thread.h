@@ -60,6 +60,7 @@ struct Thread : Registers {
   std::uint32_t offered = 0;  // to the rest of the warp
   // How often it came to each load or store since its warp last met, if requests are counted.
   std::map<std::size_t, int> turns = {};
+  std::vector<int> loading = {};  // the registers that global loads have yet to fill, likewise
 };
 
 // Runs an instruction in some lanes of the warp that starts at this thread.
@@ -73,9 +74,10 @@ struct Instruction {
   bool negated = false;
   bool multiplies = false;
   bool accesses_memory = false;
-  bool is_unwatched = false;  // an access whose races only the order of the threads can show
+  bool is_unwatched = false;    // an access whose races only the order of the threads can show
   bool changes_course = false;  // it may branch, wait or end
-  Run exchange;  // once the whole warp has offered
+  std::vector<int> registers, results;  // all that it names, and those of its first operand
+  Run exchange;                         // once the whole warp has offered
 };
 
 }  // namespace standin
