@@ -2,15 +2,17 @@
 
 Registers and memory come from ptxas. With `--mix`, which needs nvidia-cuda-nvdisasm, the share of
 each kind of instruction comes from the SASS. With `--run`, the stand-in driver runs a block of
-pages, and counts its instructions, its sectors of global memory and its bank conflicts. With
-`--tuning` it prints instead how a shared gradient fills a device, and what one input costs, and
-with `--loops` the sectors that the steps of a time loop touch.
+pages, and counts its instructions, its sectors of global memory, its bank conflicts and how often
+a warp waits for a global load. With `--tuning` it prints instead how a shared gradient fills a
+device, and what one input costs; with `--loops` the sectors and waits of a time loop's steps; and
+with `--compile` the CPU time that NVRTC takes.
 """
 
 import argparse
 import re
 import subprocess
 import tempfile
+import time
 from collections import Counter
 from importlib import metadata
 from itertools import product
@@ -94,7 +96,8 @@ def print_head(*titles: str) -> None:
 
 def print_kernels(arguments: argparse.Namespace) -> None:
     titles = ["threads a page", "registers", "local bytes", "shared bytes", "resident threads"]
-    titles += ["instructions a page", "sectors over the least", "bank conflicts"] * arguments.run
+    if arguments.run:
+        titles += ["instructions a page", "sectors over the least", "bank conflicts", "waits"]
     print_head(*titles, *["mix"] * arguments.mix)
     for name, dtype, n in product(arguments.names, arguments.dtypes, arguments.orders):
         task = Task(OPERATIONS[name], engine="kernel")
@@ -120,9 +123,26 @@ def print_tuning(arguments: argparse.Namespace) -> None:
 def print_loops(arguments: argparse.Namespace) -> None:
     print("Sectors that the steps touch over those that they need, for constant float32 matrices:")
     print_head("states", "gradients")
+    loops = OPERATIONS["propagate"], OPERATIONS["propagate_reverse"]
     for n in arguments.orders:
-        loops = OPERATIONS["propagate"], OPERATIONS["propagate_reverse"]
         print_row(f"n = {n}", *(f"{cuda_traffic.sectors_of_steps(x, n):.2f}" for x in loops))
+    print("\nA warp's waits for global memory in a step, with Ad constant and varying:")
+    print_head("states", "varying", "gradients", "varying")
+    for n in arguments.orders:
+        waits = (cuda_traffic.waits_of_a_step(x, n, y) for x in loops for y in (False, True))
+        print_row(f"n = {n}", *(f"{x:.2f}" for x in waits))
+
+
+def print_compile_times(arguments: argparse.Namespace) -> None:
+    print_head(*(f"n = {n}, s" for n in arguments.orders))
+    for name, dtype in product(arguments.names, arguments.dtypes):
+        cells = []
+        for n in arguments.orders:
+            variant, start = variant_for(Task(OPERATIONS[name]), dtype, n), time.process_time()
+            if not isinstance(variant, str):
+                compile_variant(variant, f"sm_{arguments.architecture}")
+            cells.append("" if isinstance(variant, str) else f"{time.process_time() - start:.1f}")
+        print_row(f"{name}, {dtype}", *cells)
 
 
 def main() -> None:
@@ -131,12 +151,11 @@ def main() -> None:
     parser.add_argument("--architecture", type=int, default=80)
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     parser.add_argument("--orders", nargs="+", type=int, default=[2, 4, 8, 16, 32])
-    for flag in "--mix", "--run", "--tuning", "--loops":
+    for flag in "--mix", "--run", "--tuning", "--loops", "--compile":
         parser.add_argument(flag, action="store_true")
     arguments = parser.parse_args()
-    (print_tuning if arguments.tuning else print_loops if arguments.loops else print_kernels)(
-        arguments
-    )
+    tables = {"tuning": print_tuning, "loops": print_loops, "compile": print_compile_times}
+    next((x for flag, x in tables.items() if getattr(arguments, flag)), print_kernels)(arguments)
 
 
 if __name__ == "__main__":

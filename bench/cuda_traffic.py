@@ -36,7 +36,7 @@ def operands_for(task: Task, dtype: str, n: int, pages: int) -> tuple[Any, ...]:
 
 
 def traffic(task: Task, variant: Variant) -> list[str]:
-    """Instructions a page, sectors over those that the arrays fill, and bank conflicts."""
+    """Instructions a page, sectors over those that the arrays fill, bank conflicts and waits."""
     operands = operands_for(task, variant.dtype, variant.n, variant.block_pages)
     with on_device() as backend:
         results = backend.compute(task, operands)
@@ -46,6 +46,7 @@ def traffic(task: Task, variant: Variant) -> list[str]:
         f"{found.instructions / variant.block_pages:.0f}",
         f"{found.global_sectors / needed:.2f}",
         f"{found.bank_conflicts:.2f}",
+        f"{found.waits * 32 / variant.threads:.0f}",
     ]
 
 
@@ -65,6 +66,22 @@ def sectors_of_steps(operation: Operation, n: int) -> float:
             call = partial(backend.compute, task, operands[: len(operation.operands)])
             sectors.append(standin.counted(call).global_sectors)
     return (sectors[1] - sectors[0]) / (arrays * tracks * (49 - 17) * n * 4 / 32)
+
+
+def waits_of_a_step(operation: Operation, n: int, varies: bool, is_shared: bool = False) -> float:
+    """How often a warp waits for global memory in a step of a driven float32 system.
+
+    Two lengths tell the steps from the start. A reverse pass gives the gradients of all operands.
+    """
+    task, tracks, waits = Task(operation, engine="kernel"), 64 // n, []
+    with on_device() as backend:
+        for steps in 16, 48:
+            rows = np.ones((tracks, steps, n), "float32")
+            ad = np.zeros((1 if is_shared else tracks, steps if varies else 1, n * n), "float32")
+            operands = ad, rows[:, :1], None, None, None, rows, rows, rows
+            call = partial(backend.compute, task, operands[: len(operation.operands)])
+            waits.append(standin.counted(call).waits)
+    return (waits[1] - waits[0]) / (2 * (48 - 16))  # the tracks fill two warps
 
 
 def shared_gradient_grid(dtype: str, n: int, steps: int) -> tuple[int, int, float]:

@@ -79,14 +79,14 @@ struct WarpGroupPages {
     }
   }
 
-  // visit(page, entry, its offset within the page), for this thread's share of `count` pages.
+  // visit(round, page, entry, its offset in the page), for this thread's share of `count` pages.
   template <class Visit>
   BE_INLINE void each_entry(const DeviceArray& array, Window window, int count, Visit visit) const {
     BE_UNROLL for (int round = 0; round < rounds; ++round) {
       const int at = round * Group::threads + rank, page = at / entries, entry = at % entries;
       const int i = entry / N, j = entry % N;
       if (page < count && i < array.rows && j < window.count)
-        visit(page, entry, i * array.row_stride + (window.first + j) * array.column_stride);
+        visit(round, page, entry, i * array.row_stride + (window.first + j) * array.column_stride);
     }
   }
 
@@ -94,8 +94,13 @@ struct WarpGroupPages {
     const DeviceArray& from = arrays.each[slot];
     share_offsets(from, 1);
     Group::sync();
-    each_entry(from, window, pages, [&](int page, int entry, long long offset) {
-      staging.page[page][entry] = data(slot)[staging.offset[page] + offset];
+    // All loads start before the first is used, so that the warp waits for memory only once.
+    Number loaded[rounds] = {};
+    each_entry(from, window, pages, [&](int round, int page, int, long long offset) {
+      loaded[round] = data(slot)[staging.offset[page] + offset];
+    });
+    each_entry(from, window, pages, [&](int round, int page, int entry, long long) {
+      staging.page[page][entry] = loaded[round];
     });
     Group::sync();
     const Number* own = staging.page[rank / Space::team];
@@ -113,7 +118,7 @@ struct WarpGroupPages {
     });
     Group::sync();
     if (folds && to.folded) return fold(slot, window);
-    each_entry(to, window, pages, [&](int page, int entry, long long offset) {
+    each_entry(to, window, pages, [&](int, int page, int entry, long long offset) {
       if (staging.valid[page])
         data(slot)[staging.offset[page] + offset] = staging.page[page][entry];
     });
@@ -126,7 +131,7 @@ struct WarpGroupPages {
   // The same thread adds to the same entry at each turn, so the order is fixed.
   BE_INLINE void fold(int slot, Window window) const {
     if (!staging.valid[0]) return;
-    each_entry(arrays.each[slot], window, 1, [&](int, int entry, long long offset) {
+    each_entry(arrays.each[slot], window, 1, [&](int, int, int entry, long long offset) {
       Number sum = staging.page[0][entry];
       for (int page = 1; page < pages && staging.valid[page]; ++page)
         sum = sum + staging.page[page][entry];

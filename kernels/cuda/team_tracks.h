@@ -141,22 +141,20 @@ struct TeamTracks {
       return staged.cells.of_track[space.lane / team] + (varies() ? k * width : 0);
     }
 
-    // visit(track, place in its buffer, offset in its page). The tracks come innermost where they
-    // lie closer in memory than the steps do.
+    // visit(track, place in its buffer, offset in its page) for this thread's number of a round, if
+    // it has one. The tracks come innermost where they lie closer in memory than the steps do.
     template <class Visit>
-    BE_INLINE void each_number(Span steps, int count, Visit visit) const {
+    BE_INLINE void in_round(int round, Span steps, int count, Visit visit) const {
       const long long track_stride = array.batch_strides[space.arrays.axes - 1];
       const bool steps_outermost = count > 1 && track_stride < array.row_stride;
       const int rows = varies() ? steps.count : 1;
       const long long first = varies() ? steps.first : 0;
-      _Pragma("unroll 4") for (int at = space.lane; at < count * length * width; at += 32) {
-        const int j = at % width, row = at / width;
-        const int track = steps_outermost ? row % tracks : row / length;
-        const int k = steps_outermost ? row / tracks : row % length;
-        if (k < rows && j < array.columns)
-          visit(track, k * width + j, (first + k) * array.row_stride + j * array.column_stride);
-      }
-      sync();
+      const unsigned at = 32 * round + space.lane;
+      const int j = at % width, row = at / width;
+      const int track = steps_outermost ? row % tracks : row / length;
+      const int k = steps_outermost ? row / tracks : row % length;
+      if (row < count * length && k < rows && j < array.columns)
+        visit(track, k * width + j, (first + k) * array.row_stride + j * array.column_stride);
     }
 
     BE_INLINE void share_pages(bool only_valid) const {
@@ -168,9 +166,17 @@ struct TeamTracks {
     BE_INLINE void read(Span steps) const {
       if (!array.address || !(varies() || steps.starts_loop())) return;
       if (steps.starts_loop()) share_pages(false);
-      each_number(steps, tracks, [&](int track, int at, long long offset) {
-        staged.cells.of_track[track][at] = Cell(staged.page[track][offset]);
-      });
+      // All loads start before the first is used, so that the warp waits for memory only once.
+      constexpr int rounds = (tracks * length * width + 31) / 32;
+      Number loaded[rounds] = {};
+      BE_UNROLL for (int round = 0; round < rounds; ++round) in_round(
+          round, steps, tracks,
+          [&](int track, int, long long offset) { loaded[round] = staged.page[track][offset]; });
+      BE_UNROLL for (int round = 0; round < rounds; ++round)
+          in_round(round, steps, tracks, [&](int track, int at, long long) {
+            staged.cells.of_track[track][at] = Cell(loaded[round]);
+          });
+      sync();
     }
 
     BE_INLINE void begin_writing(Span) const {}
@@ -184,14 +190,18 @@ struct TeamTracks {
       if (!array.address) return;
       share_pages(true);
       add = add || (array.folded && !space.first_turn);
-      each_number(steps, array.folded ? 1 : tracks, [&](int track, int at, long long offset) {
+      const int count = array.folded ? 1 : tracks;
+      const auto store = [&](int track, int at, long long offset) {
         if (!staged.page[track]) return;
         Cell value = staged.cells.of_track[track][at];
         for (int other = 1; array.folded && other < tracks && staged.page[other]; ++other)
           value = value + staged.cells.of_track[other][at];
         Number& entry = staged.page[track][offset];
         entry = Number(add ? Cell(entry) + value : value);
-      });
+      };
+      _Pragma("unroll 4") for (int round = 0; 32 * round < count * length * width; ++round)
+          in_round(round, steps, count, store);
+      sync();
     }
   };
   template <int width>
@@ -224,36 +234,54 @@ struct TeamTracks {
   struct Factor : Matrices {
     using Matrices::space, Matrices::width;
     static constexpr bool fits = most_columns * sizeof(Cell) <= register_bytes;
-    Cell row[fits ? most_columns : 1];
+    // A matrix that varies is loaded for so many steps at once, with one wait for them all.
+    static constexpr int room = register_bytes / 2 / (most_columns * sizeof(Cell));
+    static constexpr int depth = room >= 4 && span >= 4 ? 4 : room >= 2 && span >= 2 ? 2 : 1;
+    Cell row[depth][fits ? most_columns : 1];
     long long first_step = 0;
+    int held = 0;  // the span's step that row[0] is for
 
     BE_INLINE Factor(TeamTracks& space, int slot) : Matrices(space, slot) {}
 
     BE_INLINE int rows() const { return adjoint ? width : N; }
     BE_INLINE int columns() const { return adjoint ? N : width; }
-    BE_INLINE Cell entry(long long step, int j) const {
-      return adjoint ? conjugate(this->at(step, j, space.rank)) : this->at(step, space.rank, j);
+    BE_INLINE const Number& entry(long long step, int j) const {
+      return adjoint ? this->at(step, j, space.rank) : this->at(step, space.rank, j);
     }
-    BE_INLINE void load(long long step) {
-      if constexpr (fits)
-        BE_UNROLL for (int j = 0; j < most_columns; ++j) if (j < columns()) row[j] = entry(step, j);
+    static BE_INLINE Cell oriented(Cell x) { return adjoint ? conjugate(x) : x; }
+
+    // It walks along a row, as an offset for each entry would be kept in registers between loads.
+    BE_INLINE void load(int k) {
+      held = k - k % depth;
+      const long long stride = (adjoint ? width : 1) * this->array.column_stride;
+      BE_UNROLL for (int d = 0; d < (fits ? depth : 0); ++d) {
+        const Number* from = &entry(smaller(first_step + held + d, space.steps() - 1), 0);
+        BE_UNROLL for (int j = 0; j < most_columns; ++j, from += stride) if (j < columns())
+            row[d][j] = *from;
+      }
     }
 
+    // An adjoint is used from the last step backwards.
     BE_INLINE void read(Span steps) {
       first_step = steps.first;
-      if (this->array.address && !this->varies() && steps.starts_loop() && space.rank < rows())
-        load(0);
+      if (this->array.address && (this->varies() || steps.starts_loop()) && space.rank < rows())
+        load(adjoint ? steps.count - 1 : 0);
     }
 
     BE_INLINE void add_product(Cell* sum, int k, const Cell* y) {
       space.each_cell(rows(), [&](int i) {
         Cell total = sum[i];
         if constexpr (fits) {
-          if (this->varies()) load(first_step + k);
-          BE_UNROLL for (int j = 0; j < most_columns; ++j) if (j < columns())
-              accumulate(total, y[j], row[j]);
+          if (this->varies() && k - k % depth != held) load(k);
+          BE_UNROLL for (int j = 0; j < most_columns; ++j) {
+            Cell factor = row[0][j];
+            BE_UNROLL for (int d = 1; d < depth; ++d) factor =
+                select(k % depth == d, row[d][j], factor);
+            if (j < columns()) accumulate(total, y[j], oriented(factor));
+          }
         } else {
-          for (int j = 0; j < columns(); ++j) accumulate(total, y[j], entry(first_step + k, j));
+          for (int j = 0; j < columns(); ++j)
+            accumulate(total, y[j], oriented(entry(first_step + k, j)));
         }
         sum[i] = total;
       });
@@ -265,16 +293,30 @@ struct TeamTracks {
   struct OuterSum : Matrices {
     using Matrices::space, Matrices::array, Matrices::width;
     static constexpr bool fits = N * sizeof(Cell) <= register_bytes;
+    static constexpr int batch = N < 4 ? N : 4;
     Cell column[fits ? N : 1] = {};
 
     BE_INLINE OuterSum(TeamTracks& space, int slot) : Matrices(space, slot) {}
 
-    BE_INLINE void write(long long step, int i, Cell value, bool add) const {
-      if (array.folded) value = sum_across<team, 32>(space.position.valid ? value : Cell{});
+    // Writes value(i) to each i of a batch of rows. Those that it adds to share one wait.
+    template <class Value>
+    BE_INLINE void write(long long step, int first, bool add, Value value) const {
+      Cell sum[batch];
+      BE_UNROLL for (int i = 0; i < batch; ++i) {
+        sum[i] = value(smaller(first + i, N - 1));
+        if (array.folded) sum[i] = sum_across<team, 32>(space.position.valid ? sum[i] : Cell{});
+      }
       if (!space.position.valid || space.rank >= width || (array.folded && space.lane >= team))
         return;
-      Number& entry = this->at(step, i, space.rank);
-      entry = add || (array.folded && !space.first_turn) ? entry + value : value;
+      Number* const to = &this->at(step, first, space.rank);
+      const long long stride = width * array.column_stride;
+      if (add || (array.folded && !space.first_turn)) {
+        Number before[batch];
+        BE_UNROLL for (int i = 0; i < batch; ++i) before[i] =
+            to[smaller(i, N - 1 - first) * stride];
+        BE_UNROLL for (int i = 0; i < batch; ++i) sum[i] = before[i] + sum[i];
+      }
+      BE_UNROLL for (int i = 0; i < batch; ++i) if (first + i < N) to[i * stride] = sum[i];
     }
 
     BE_INLINE void add(Span steps, int k, const Cell* w, const Cell* y) {
@@ -283,7 +325,8 @@ struct TeamTracks {
         BE_UNROLL for (int i = 0; i < (fits ? N : 0); ++i) accumulate(column[i], w[i], own);
       } else {
         const bool add = !this->varies() && steps.first + k + 1 < space.steps();
-        _Pragma("unroll 1") for (int i = 0; i < N; ++i) write(steps.first + k, i, w[i] * own, add);
+        BE_ROLLED for (int first = 0; first < N; first += batch)
+            write(steps.first + k, first, add, [&](int i) { return w[i] * own; });
       }
       sync();
     }
@@ -291,10 +334,9 @@ struct TeamTracks {
     BE_INLINE void end(Span steps) {
       if constexpr (fits) {
         if (!array.address || this->varies() || !steps.ends_sum) return;
-        BE_UNROLL for (int i = 0; i < N; ++i) {
-          write(0, i, column[i], steps.follows_sum);
-          column[i] = Cell{};
-        }
+        BE_UNROLL for (int first = 0; first < N; first += batch)
+            write(0, first, steps.follows_sum, [&](int i) { return column[i]; });
+        BE_UNROLL for (int i = 0; i < N; ++i) column[i] = Cell{};
       }
     }
   };

@@ -36,6 +36,15 @@ def test_dense_stacks_move_in_whole_lines(n):
     assert 32 * found.global_sectors == 128 * found.global_lines == found.global_bytes
 
 
+@pytest.mark.parametrize("n", [4, 16])
+def test_a_warp_waits_once_for_its_pages_and_once_for_their_times(n):
+    a = matrices.stack(
+        variant_for(KERNEL_TASKS["expm"], "float32", n).warp_group_pages, n, "float32"
+    )
+    assert counts_of_expm(a).waits == 1
+    assert standin.counted(partial(be.expm, a, np.ones(len(a), "float32"))).waits == 2
+
+
 def test_scattered_numbers_take_a_sector_each_and_a_shared_one_takes_one_a_request():
     a = standin.aligned(np.zeros((128, 8, 1, 1), "float32"))
     stored_sectors = 128 * 4 // 32
