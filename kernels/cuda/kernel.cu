@@ -3,14 +3,16 @@
 // BE_THREADS, and a page goes to BE_TEAM of them, which are a square of side BE_SIDE.
 #include BE_OPERATION_HEADER
 #include "cuda/entry.h"
+#include "cuda/outlined_space.h"
 #include "cuda/pages.h"
 #include "spaces/thread_space.h"
 
 namespace {
 
 constexpr int tile = (BE_N + BE_SIDE - 1) / BE_SIDE;
+using Team = TeamSpace<BE_REAL, BE_PARTS, BE_N, BE_SIDE, tile>;
 using Space = Choice<BE_SIDE == 1, ThreadSpace<BE_REAL, BE_PARTS, BE_N>,
-                     TeamSpace<BE_REAL, BE_PARTS, BE_N, BE_SIDE, tile>>::Type;
+                     Choice<BE_IS_LONG, OutlinedSpace<Team>, Team>::Type>::Type;
 using Group = WarpGroup<Space::team>;
 
 union Shared {

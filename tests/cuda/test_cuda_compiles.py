@@ -1,5 +1,7 @@
 """The CUDA kernel as NVRTC and ptxas see it, which needs no device."""
 
+import re
+
 import pytest
 from cuda_counts import resources, resources_of_ptx
 from helpers import KERNEL_TASKS
@@ -72,6 +74,24 @@ def test_a_known_device_gets_a_cubin_and_an_unknown_one_ptx():
     assert compiler.target_for(91) == "compute_90"
     with pytest.raises(Unavailable, match=r"sm_35.*cuda12"):
         compiler.target_for(35)
+
+
+def test_a_compilation_is_logged_and_a_cached_kernel_is_not(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("BATCHED_EXPM_CACHE", str(tmp_path))
+    with caplog.at_level("INFO", "batched_expm"):
+        for _ in range(2):
+            compiler.image_for(variant_for(EXPM, "float32", 1), 80)
+    before, after = caplog.messages
+    assert before == "Compiling the CUDA kernel of expm in float32 at n = 1 for sm_80"
+    assert re.match(rf"Compiled expm .* in \d+\.\d s, .*{re.escape(str(tmp_path))}", after)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [1, 4])
+@pytest.mark.parametrize("name", ["propagate", "propagate_reverse"])
+def test_the_loads_that_a_time_loop_holds_do_not_spill(name, n):
+    ptx = compiler.image_for(variant_for(KERNEL_TASKS[name], "float32", n), UNKNOWN_DEVICE)
+    assert resources_of_ptx(ptx, 80).local_bytes == 0
 
 
 def test_cubins_are_cached_and_a_damaged_one_is_built_again(tmp_path, monkeypatch):

@@ -2,14 +2,18 @@
 
 import contextlib
 import hashlib
+import logging
 import os
 import tempfile
+import time
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .failures import INSTALL, Unavailable, bindings
 from .variant import Variant, source
+
+_log = logging.getLogger("batched_expm")
 
 
 class Compiled(NamedTuple):
@@ -88,7 +92,12 @@ def image_for(variant: Variant, capability: int) -> bytes:
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return stored[32:]
+    kernel, start = f"{variant.name} in {variant.dtype} at n = {variant.n}", time.perf_counter()
+    _log.info("Compiling the CUDA kernel of %s for %s", kernel, target)
     image = compile_variant(variant, target).image
+    _log.info(
+        "Compiled %s in %.1f s, for the cache at %s", kernel, time.perf_counter() - start, path
+    )
     with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:

@@ -83,6 +83,7 @@ class Variant(NamedTuple):
             "SIDE": isqrt(self.team),
             "SPAN": self.span,
             "THREADS": self.threads,
+            "IS_LONG": int(self.name == "diffusion_reverse"),  # see kernels/cuda/outlined_space.h
         }
         return (
             "--std=c++17",
