@@ -1,10 +1,13 @@
 """The time loops on CUDA: on the stand-in driver, and under `-m gpu` on a real device."""
 
+from itertools import product
+
 import cuda_traffic
 import jax
 import matrices
 import numpy as np
 import pytest
+import standin
 import torch
 from helpers import filtering_problem, loss_of
 from numpy.testing import assert_allclose
@@ -12,7 +15,10 @@ from test_time_loops import as_pages, assert_near, by_hand, system
 
 import batched_expm as be
 from batched_expm import _inputs
+from batched_expm._engines.cuda import arguments
+from batched_expm._engines.cuda.variant import variant_for
 from batched_expm._operations.base import Task
+from batched_expm._operations.kalman import KALMAN_REVERSE
 from batched_expm._operations.propagate import PROPAGATE, PROPAGATE_REVERSE
 
 
@@ -71,6 +77,82 @@ def test_more_inputs_than_a_team_holds(cuda_array):
 def test_the_steps_touch_few_more_sectors_than_they_need(driver, n):
     for operation in PROPAGATE, PROPAGATE_REVERSE:
         assert cuda_traffic.sectors_of_steps(operation, n) <= 1.5
+
+
+@pytest.mark.standin
+@pytest.mark.parametrize("n", [1, 4])
+@pytest.mark.parametrize("operation", [PROPAGATE, PROPAGATE_REVERSE])
+def test_a_warp_waits_for_memory_in_at_most_every_second_step(driver, operation, n):
+    for varies, is_shared in product([False, True], repeat=2):
+        assert 0 < cuda_traffic.waits_of_a_step(operation, n, varies, is_shared) <= 0.5
+
+
+def warps_of(operation, n, p, *shapes):
+    """How many follow the tracks of a float32 task whose operands have these shapes."""
+    task, variant = Task(operation), variant_for(Task(operation), "float32", n, p)
+    operands = tuple(shape and np.broadcast_to(np.float32(0), shape) for shape in shapes)
+    launch = arguments.plan_launch(task, variant, operands)
+    return launch.blocks * launch.threads // 32
+
+
+@pytest.mark.parametrize("n", [4, 12])
+@pytest.mark.parametrize("systems", [1024, 1])
+def test_the_filters_gradient_gives_each_warp_one_turn(n, systems):
+    """Ad varies, and is each track's own or shared. C and R are constant and shared."""
+    tracks, steps = 1024, 1000
+    model = (systems, steps, n * n), (1, n * n), (1, 2 * n), (1, 4)
+    data = (tracks, steps, 2), (1, n), (1, n * n), None
+    warps = warps_of(KALMAN_REVERSE, n, 2, *model, *data, (tracks, steps, 1), None, None)
+    assert warps == tracks // (2 if n == 4 else 1)
+
+
+@pytest.mark.parametrize(
+    ("systems", "steps", "turns"), [(1, 10, 1), (1, 256, 4), (1, 10**4, 16), (1024, 10**4, 1)]
+)
+def test_tracks_take_turns_only_where_partial_sums_would_fill_memory(systems, steps, turns):
+    states = 1024, steps, 32
+    shapes = (systems, steps, 32 * 32), (1024, 1, 32), None, None, None, None, states, states
+    assert warps_of(PROPAGATE_REVERSE, 32, 1, *shapes) == 1024 // turns
+
+
+@pytest.mark.standin
+def test_a_warp_adds_each_turn_to_the_sums_of_those_before(driver, monkeypatch):
+    monkeypatch.setattr(arguments, "_turns_for_memory", lambda *_: 2)
+    given = system(3, "float32", (5,), (37, 5), 2)
+    g = matrices.gaussian((37, 5, 3), "float32")
+    states, gradients = by_hand(given, g)
+    filtered = filtering_problem(3, 2, (9, 3), "float32")
+    filtered[:4] = filtered[0][0], filtered[1][0, 0], filtered[2][0], filtered[3][0, 0]
+    expected = gradient_of_the_likelihood(torch.tensor, filtered)
+    standin.divert_torch(monkeypatch)
+    for x, y in zip(gradient_of_the_likelihood(torch.tensor, filtered), expected, strict=True):
+        assert_near(x, y, "float32")
+    assert driver.blocks * driver.threads == 3 * 32
+    backend = standin.divert_numpy(monkeypatch)
+    found = backend.compute(Task(PROPAGATE_REVERSE), (*as_pages(given), g, np.float32(states)))
+    assert driver.blocks * driver.threads == 3 * 32
+    for y, truth in zip(found, gradients, strict=True):
+        assert_near(y, truth, "float32")
+
+
+def gradient_of_the_likelihood(convert, given):
+    leaves = [convert(x).requires_grad_() for x in given]
+    loss = be.kalman_filter(*leaves, engine="kernel").log_likelihood.sum()
+    return [x.numpy(force=True) for x in torch.autograd.grad(loss, leaves)]
+
+
+@pytest.fixture(scope="module")
+def long_filter():
+    """A constant model, and its gradients from the CPU, found before tensors are diverted."""
+    given = filtering_problem(1, 1, (1, 1100))
+    given[:4] = [x[0, 0] for x in given[:4]]
+    return given, gradient_of_the_likelihood(torch.tensor, given)
+
+
+def test_the_filter_sums_more_steps_than_are_summed_at_once(long_filter, cuda_tensor):
+    given, expected = long_filter
+    for x, y in zip(gradient_of_the_likelihood(cuda_tensor, given), expected, strict=True):
+        assert abs(x - y).max() <= 1e-11 * abs(y).max()
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,7 @@ _MAX_AXES = contract.constant("max_axes")
 _FOLDED_PAGES = 16  # the most that a warp group sums in turns
 # About what fills a large device. They are the same for all devices, so that a sum is too.
 _FILLING_GROUPS, _FILLING_BLOCKS = 2048, 256
+_FEW_NUMBERS = 2**26  # partial sums of this size fit on any device
 
 
 class Launch(NamedTuple):
@@ -69,24 +70,38 @@ def _batch_axes(layouts: Sequence[_Layout], last: int, merge: bool) -> list[_Axi
     return axes or [_Axis(-3, 1, [0] * len(layouts))]
 
 
+def _most_turns(variant: Variant) -> int:
+    return max(1, _FOLDED_PAGES // variant.warp_group_pages)
+
+
 def _turns_and_groups(variant: Variant, pages: int) -> tuple[int, int]:
     """The turns that a warp group takes if it sums, and the warp groups of a block.
 
     Both are more than one only if there are pages enough to fill the device even so.
     """
     groups = pages // variant.warp_group_pages
-    turns = min(groups // _FILLING_GROUPS, _FOLDED_PAGES // variant.warp_group_pages)
+    turns = min(groups // _FILLING_GROUPS, _most_turns(variant))
     together = min(groups // _FILLING_BLOCKS, variant.block_pages // variant.warp_group_pages)
     return max(1, turns), max(1, together)
 
 
-def _sums_a_matrix_for_each_step(task: Task, operands: Arrays) -> bool:
-    """Then partial sums of few tracks would take n times the memory of the states."""
-    operation = task.operation
+def _turns_for_memory(task: Task, variant: Variant, operands: Arrays, devices: int) -> int | None:
+    """The turns of a time loop whose tracks share a matrix that varies, and else None.
+
+    Partial sums of its gradient can take n times the memory of the states. A turn makes them
+    smaller but has to read them back at each step, so there are no more turns than memory asks for.
+    """
+    operation, tracks = task.operation, prod(batch_shape(*operands))
     if not (operation.is_time_loop and operation.sums):
-        return False
-    pairs = zip(task.shapes(operands), operation.results, strict=True)
-    return any(shape and shape[-2] > 1 and operation.can_fold(x, operands) for shape, x in pairs)
+        return None
+    entries = sum(
+        shape[-2] * shape[-1]
+        for shape, x in zip(task.shapes(operands), operation.results, strict=True)
+        if shape and shape[-2] > 1 and prod(shape[:-2]) < tracks and operation.can_fold(x, operands)
+    )
+    held = operation.workspace(operands, variant.dtype) or (operation.steps(operands), variant.n)
+    room = variant.warp_group_pages * max(2 * prod(held), _FEW_NUMBERS * devices // tracks)
+    return min(-(-entries // room), _most_turns(variant)) or None
 
 
 def plan_launch(
@@ -100,10 +115,9 @@ def plan_launch(
     """For operands that are dense or have these strides, in a call that XLA may cut into shards."""
     unit = variant.warp_group_pages
     turns, groups = _turns_and_groups(variant, prod(batch_shape(*operands)) // devices)
-    if full_blocks or _sums_a_matrix_for_each_step(task, operands):
-        turns = max(1, _FOLDED_PAGES // unit)
+    turns = _turns_for_memory(task, variant, operands, devices) or turns
     if full_blocks:
-        groups = variant.block_pages // unit
+        turns, groups = _most_turns(variant), variant.block_pages // unit
     fold = plan_fold(task, operands, turns * unit, unit, devices)
     if scratch := task.operation.workspace(operands, variant.dtype):
         fold = fold._replace(shapes=[*fold.shapes, (*batch_shape(*operands), *scratch)])
