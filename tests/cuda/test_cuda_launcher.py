@@ -2,8 +2,10 @@
 
 import re
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from threading import Barrier
 from types import SimpleNamespace
 
 import jax
@@ -12,7 +14,7 @@ import numpy as np
 import pytest
 import standin
 import torch
-from helpers import TASKS, assert_close, in_new_process, loss_of, operands
+from helpers import TASKS, assert_close, filtering_problem, in_new_process, loss_of, operands
 from helpers_jax import check_foreign_calls_are_refused
 from samples import other_arrays, replaced, sample
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -105,6 +107,60 @@ def test_what_users_cannot_mend_gives_no_warning(first_use):
     assert first_use.launches == 0
     with pytest.raises(ValueError, match="stops at n = 32"):
         be.expm(np.eye(33), engine="kernel")
+
+
+@pytest.mark.falls_back
+def test_a_filter_beyond_its_kernel_warns_once(first_use):
+    problems = [filtering_problem(n, p, (2,)) for n, p in ((13, 1), (2, 13))]
+    with pytest.warns(RuntimeWarning, match="stops at n = 12.*on the CPU") as warnings:
+        found = [be.kalman_filter(*given).x.shape for given in problems]
+    assert (found, len(warnings), first_use.launches) == ([(2, 13), (2, 2)], 1, 0)
+
+
+def test_threads_that_share_a_prepared_call_keep_their_own_addresses(driver, monkeypatch):
+    """Both have filled in their arguments before either launches."""
+    stacks = A, A / 2
+    expected = tuple(map(be.expm, stacks))
+    standin.divert_numpy(monkeypatch)
+    be.expm(A)
+    run, barrier = kernels.Kernel.run, Barrier(2, timeout=60)
+
+    def together(*arguments):
+        barrier.wait()
+        run(*arguments)
+
+    monkeypatch.setattr(kernels.Kernel, "run", together)
+    with ThreadPoolExecutor(2) as pool:
+        assert_close(tuple(pool.map(partial(be.expm, engine="kernel"), stacks)), expected, 50)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "n"),
+    [
+        ("expm", "float32", 4),
+        ("expm", "complex128", 9),
+        pytest.param("propagate_reverse", "float32", 3, marks=pytest.mark.slow),
+        pytest.param("diffusion_reverse", "float64", 3, marks=pytest.mark.sweep),
+        pytest.param("kalman_reverse", "float32", 3, marks=pytest.mark.sweep),
+        pytest.param("noise_reverse", "complex64", 2, marks=pytest.mark.sweep),
+        pytest.param("stationary", "float64", 5, marks=pytest.mark.sweep),
+    ],
+)
+def test_blackwells_ptx(first_use, monkeypatch, name, dtype, n):
+    """From sm_100 on, NVRTC has another optimiser, whose PTX the other tests never see."""
+    unknown_blackwell, images = 129, []
+
+    def image_for(variant, _):
+        images.append(compiler.image_for(variant, unknown_blackwell))
+        return images[-1]
+
+    monkeypatch.setattr(kernels, "image_for", image_for)
+    task = Task(OPERATIONS[name], engine="kernel")
+    given = sample(task.operation, dtype, n, pages=5)
+    found = standin.divert_numpy(monkeypatch).compute(task, given)
+    assert b".target sm_12" in images[0]
+    for x, y in zip(found, NUMPY.compute(task, given), strict=True):
+        assert abs(x - y).max() <= 100 * np.finfo(dtype).eps * abs(y).max()
 
 
 @pytest.mark.falls_back

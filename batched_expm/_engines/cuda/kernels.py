@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..._arithmetic import Arrays
 from ..._operations.base import Task
+from ..._operations.time_loop import TimeLoop
 from ..memory import Gpu
 from . import driver
 from .arguments import Launch
@@ -30,6 +31,7 @@ class Kernel(NamedTuple):
 _checked: dict[tuple[int, Variant], Kernel | Unavailable] = {}
 _loaded: dict[tuple[int, Variant], Kernel] = {}
 _lock = threading.RLock()
+_FILTER_ON_CPU = "each step now takes many launches, so try the arrays on the CPU"
 
 
 def _load(task: Task, variant: Variant, gpu: Gpu) -> Kernel:
@@ -47,7 +49,8 @@ def kernel_for(task: Task, operands: Arrays, dtype: str, gpu: Gpu) -> Kernel | s
     operation = task.operation
     variant = variant_for(task, dtype, int(operation.order(operands)), operation.width(operands))
     if isinstance(variant, str):
-        return variant
+        is_filter = isinstance(operation, TimeLoop) and operation.multiplies_matrices
+        return excuse(task, Unavailable(variant, _FILTER_ON_CPU)) if is_filter else variant
     key = (gpu.ordinal, variant)
     if key not in _checked:
         with _lock:
