@@ -85,6 +85,10 @@ class Arithmetic(Loops):
         wide = xp.complex128 if self.is_complex(a) else xp.float64
         return self.cast(function(*[xp.astype(x, wide, copy=False) for x in (a, b)]), a)
 
+    def expm1(self, z: Array) -> Array:
+        """exp(z) - 1, with the digits of a small z, which not every library keeps if complex."""
+        return self.xp.expm1(z)
+
     def power_of_two(self, k: Array) -> Array:
         """Exactly 2^k, for k in the range of normal numbers."""
         return 2.0**k

@@ -4,6 +4,7 @@ from math import nan
 from typing import NamedTuple
 
 from ._arithmetic import Array, Arrays
+from ._backends import on_their_device
 from ._backends.results import result_type
 from ._inputs import Inputs, gather
 from ._methods.settings import check_flag
@@ -51,6 +52,7 @@ def _run(operation: Operation, wanted: int, engine: str, inputs: Inputs, pages: 
     return *others, unflatten(inputs.backend, covariance, inputs.operands[0].shape[-1])
 
 
+@on_their_device
 def kalman_filter(
     Ad: Array,
     Qd: Array,
@@ -120,6 +122,7 @@ def kalman_filter(
     return Filtered(logs[..., 0], x, covariance)
 
 
+@on_their_device
 def kalman_smoother(
     Ad: Array,
     Qd: Array,

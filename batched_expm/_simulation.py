@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from ._arithmetic import Array, Arrays, batch_shape
+from ._backends import on_their_device
 from ._backends.base import Backend
 from ._inputs import gather
 from ._operations.base import MATRIX, STEP, Operand, Task
@@ -33,6 +34,7 @@ def _run(task: Task, backend: Backend, operands: Arrays) -> Array:
     return backend.evaluate(task, pages)[0]
 
 
+@on_their_device
 def propagate(
     Ad: Array, x0: Array, drive: Array | None = None, *, axis: int = -1, engine: str = "auto"
 ) -> Array:
@@ -91,6 +93,7 @@ def _check_partners(**pair: Array | None) -> None:
         raise TypeError(f"{given} is given without {missing}; pass both or neither")
 
 
+@on_their_device
 def simulate(
     A: Array,
     x0: Array,

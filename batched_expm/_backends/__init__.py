@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ _JAX = (("jax", "Array"), ("jax.core", "Tracer"), ("jax.experimental.sparse", "J
 _finders: dict[type, Callable[[Any], Backend | None]] = {}
 _shortcuts: dict[type, Shortcut] = {}
 _signatures: dict[type, Callable[[Any], Any]] = dict.fromkeys((*SCALARS, type(None)), type)
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def _class(module: str, name: str) -> Any:
@@ -54,6 +57,21 @@ def backend_of(x: Any) -> Backend | None:
     if kind not in _finders:
         _finders[kind] = _finder(x)
     return _finders[kind](x)
+
+
+def on_their_device(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a public function that computes on its arrays itself: CuPy needs their device current."""
+
+    @wraps(function)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        cupy_array = _class("cupy", "ndarray")
+        for x in (*arguments, *options.values()):
+            if isinstance(x, cupy_array):
+                with sys.modules["cupy"].cuda.Device(x.device):
+                    return function(*arguments, **options)
+        return function(*arguments, **options)
+
+    return call
 
 
 def _is_compiling() -> bool:

@@ -14,6 +14,18 @@ from .._engines.memory import DeviceMemory, Gpu, Memory
 from .._operations.base import Task
 from .base import Backend
 from .numpy import NUMPY
+from .releases import require
+
+require(cupy)
+
+# CuPy's own is exp(z) - 1, which loses every digit of a small z.
+_complex_expm1 = cupy.ElementwiseKernel(
+    "T z",
+    "T w",
+    """const auto x = z.real(), y = z.imag(), s = sin(y / 2);
+    w = fabs(x) < 1 ? T(expm1(x) * cos(y) - 2 * s * s, exp(x) * sin(y)) : exp(z) - T(1);""",
+    "batched_expm_expm1",
+)
 
 
 @cache
@@ -75,6 +87,8 @@ class CupyBackend(Backend):
         return True
 
     def memory(self) -> Memory | str:
+        if cupy.cuda.runtime.is_hip:
+            return "it is written for NVIDIA's CUDA, and this CuPy runs on AMD's ROCm"
         return _memory(self.device.id)
 
     def lowers_float32(self, like: Array) -> bool:
@@ -85,6 +99,9 @@ class CupyBackend(Backend):
     def solve_pages(self, a: Array, b: Array) -> Array:
         with cupyx.errstate(linalg="ignore"):  # its check would read the device, and raise
             return cupy.linalg.solve(a, b)
+
+    def expm1(self, z: Array) -> Array:
+        return _complex_expm1(z) if self.is_complex(z) else cupy.expm1(z)
 
     def power_of_two(self, k: Array) -> Array:
         return cupy.ldexp(cupy.ones_like(k), k.astype(cupy.int32))

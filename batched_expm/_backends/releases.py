@@ -3,7 +3,7 @@
 import re
 from types import ModuleType
 
-_OLDEST = {"torch": (2, 6), "jax": (0, 5)}
+_OLDEST = {"torch": (2, 6), "jax": (0, 5), "cupy": (14, 0)}
 
 
 def require(framework: ModuleType) -> None:

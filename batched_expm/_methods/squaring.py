@@ -32,7 +32,7 @@ class Split(NamedTuple):
         """E exp(z), for a number z per page. A small z leaves the diagonal split off."""
         xp, factor = ops.xp, ops.xp.exp(z)
         small = xp.abs(z) < 0.5
-        rest = xp.where(small, xp.expm1(z), factor) * self.d
+        rest = xp.where(small, ops.expm1(z), factor) * self.d
         return Split(factor * self.x + rest * ops.eye(self.x), self.d * ops.cast(small, self.d))
 
     def joined(self, ops: Arithmetic, less: float = 0) -> Array:
@@ -51,7 +51,7 @@ def square_once(ops: Arithmetic, e: Split, exact: Arrays = ()) -> Split:
     x = ops.add_diagonal(x, d - kept)
     if exact:
         pages, z = exact
-        x = xp.where(pages & (ops.eye(x) != 0), xp.where(kept > 0, xp.expm1(z), xp.exp(z)), x)
+        x = xp.where(pages & (ops.eye(x) != 0), xp.where(kept > 0, ops.expm1(z), xp.exp(z)), x)
     return Split(ops.add_scaled(ops.matmul(x, x), kept + kept.mT, x), kept)
 
 

@@ -117,7 +117,7 @@ class Taylor(Decisions):
         if not self.triangle:
             return x
         z = self._diagonal if self._t is None else self._t * self._diagonal
-        diagonal = xp.where(ops.eye(x) != 0, xp.expm1(z) if less else xp.exp(z), ops.number(0, x))
+        diagonal = xp.where(ops.eye(x) != 0, ops.expm1(z) if less else xp.exp(z), ops.number(0, x))
         return xp.where(self.triangle.known, diagonal, x)
 
     def nonnegative(self, x: Array, operand: Array | None = None) -> Array:

@@ -88,6 +88,14 @@ def test_triangular_pages_keep_their_phases(run, precision, n):
             assert reference.roundoffs(x, exact) < 20
 
 
+def test_expm1_keeps_the_digits_of_small_complex_pages(run, precision):
+    """Some libraries take exp(z) - 1 for a complex expm1. The full page is shifted by its mean."""
+    z = 1e-10 + 2e-10j
+    a = matrices.rounded(z * np.array([[[1, 0], [0, 1j]], [[1, 0.01], [-0.01, 1]]]), precision)
+    for page, x in zip(a, run(be.expm1, a), strict=True):
+        assert reference.roundoffs(x, reference.expm1(page)) < 6
+
+
 @pytest.mark.parametrize("n", [2, 3, 22])
 def test_overflow_stays_in_its_place(run, precision, n):
     d = np.linspace(-2, 2, n, dtype=precision)
