@@ -44,3 +44,5 @@ def pytest_collection_modifyitems(items):
     items[:] = filter(uses_cupy, items)
     for item in items:
         item.own_markers[:] = [x for x in item.own_markers if x.name != "gpu"]
+        if item.originalname == "test_sastre_estimates_the_norms_of_a_large_page":
+            item.add_marker(pytest.mark.skip("it sorts, and CuPy has only machine code for that"))
