@@ -12,54 +12,60 @@ struct OutlinedSpace : Team {
   using Team::Team;
   using Cell = typename Team::Cell;
   static constexpr int count = Team::fixed_cells;
+  struct Tile {
+    Cell cell[count];
+  };
   struct Pair {
-    Cell x[count], y[count];
+    Tile l, m;
   };
 
-  template <class Stage>
-  static __noinline__ Pair call(Team team, Pair pair, Stage stage) {
-    __builtin_assume(__isShared(&team.tiles));  // which the compiler may not see through a call
-    stage(team, pair.x, pair.y);
-    return pair;
+  static BE_INLINE Tile tile(const Cell* x) {
+    Tile found;
+    BE_COPY(found.cell, x, sizeof found);
+    return found;
   }
+  static BE_INLINE void put(Cell* x, Tile from) { BE_COPY(x, from.cell, sizeof from); }
 
-  // What stage(team, x, y) makes of copies of x and y.
   template <class Stage>
-  BE_INLINE Pair after(const Cell* x, const Cell* y, Stage stage) const {
-    Pair pair;
-    BE_COPY(pair.x, x, sizeof pair.x);
-    BE_COPY(pair.y, y, sizeof pair.y);
-    return call(*this, pair, stage);
+  static __noinline__ auto call(Team team, Tile x, Tile y, Stage stage) {
+    __builtin_assume(__isShared(&team.tiles));  // which the compiler may not see through a call
+    return stage(team, x.cell, y.cell);
   }
 
   BE_INLINE void multiply(Cell* out, const Cell* a, const Cell* b, int columns,
                           bool add = false) const {
-    const Pair found =
-        after(a, b, [=](Team team, Cell* x, Cell* y) { team.multiply(x, x, y, columns); });
-    BE_UNROLL for (int i = 0; i < count; ++i) out[i] = add ? found.x[i] + out[i] : found.x[i];
+    const Tile product = call(*this, tile(a), tile(b), [columns](Team team, Cell* a, Cell* b) {
+      team.multiply(a, a, b, columns);
+      return tile(a);
+    });
+    BE_UNROLL for (int i = 0; i < count; ++i) out[i] =
+        add ? product.cell[i] + out[i] : product.cell[i];
   }
 
   BE_INLINE void qr_update(Cell* l, Cell* m, int columns) const {
-    const Pair found =
-        after(l, m, [=](Team team, Cell* x, Cell* y) { team.qr_update(x, y, columns); });
-    BE_COPY(l, found.x, sizeof found.x);
-    BE_COPY(m, found.y, sizeof found.y);
+    const Pair found = call(*this, tile(l), tile(m), [columns](Team team, Cell* l, Cell* m) {
+      team.qr_update(l, m, columns);
+      return Pair{tile(l), tile(m)};
+    });
+    put(l, found.l);
+    put(m, found.m);
   }
 
   BE_INLINE void qr_undo(Cell* l, Cell* m, const Cell* reflections, int) const {
-    const Pair found = after(l, reflections, [](Team team, Cell* x, Cell* y) {
-      Cell rest[count];
-      team.qr_undo(x, rest, y, team.order());
-      BE_COPY(y, rest, sizeof rest);
+    const Pair found = call(*this, tile(l), tile(reflections), [](Team team, Cell* l, Cell* v) {
+      Tile m;
+      team.qr_undo(l, m.cell, v, team.order());
+      return Pair{tile(l), m};
     });
-    BE_COPY(l, found.x, sizeof found.x);
-    BE_COPY(m, found.y, sizeof found.y);
+    put(l, found.l);
+    put(m, found.m);
   }
 
   BE_INLINE void back_substitute(Cell* x, const Cell* upper) const {
-    const Pair found =
-        after(x, upper, [](Team team, Cell* x, Cell* y) { team.back_substitute(x, y); });
-    BE_COPY(x, found.x, sizeof found.x);
+    put(x, call(*this, tile(x), tile(upper), [](Team team, Cell* x, Cell* upper) {
+          team.back_substitute(x, upper);
+          return tile(x);
+        }));
   }
 };
 

@@ -233,9 +233,11 @@ struct TeamTracks {
   template <int most_rows, int most_columns, bool adjoint>
   struct Factor : Matrices {
     using Matrices::space, Matrices::width;
-    static constexpr bool fits = most_columns * sizeof(Cell) <= register_bytes;
+    // Few threads need the adjoint of a narrow matrix, and only for the gradient in the inputs.
+    static constexpr int row_bytes = most_columns * sizeof(Cell);
+    static constexpr bool fits = row_bytes <= (most_rows < N ? register_bytes / 2 : register_bytes);
     // A matrix that varies is loaded for so many steps at once, with one wait for them all.
-    static constexpr int room = register_bytes / 2 / (most_columns * sizeof(Cell));
+    static constexpr int room = register_bytes / 2 / row_bytes;
     static constexpr int depth = room >= 4 && span >= 4 ? 4 : room >= 2 && span >= 2 ? 2 : 1;
     Cell row[depth][fits ? most_columns : 1];
     long long first_step = 0;
