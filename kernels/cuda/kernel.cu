@@ -1,6 +1,7 @@
 // The CUDA driver of all but the time loops. batched_expm/_engines/cuda/variant.py compiles it once
 // for each BE_OPERATION, BE_REAL, BE_PARTS, order BE_N and order of phi BE_K. A block has up to
-// BE_THREADS, and a page goes to BE_TEAM of them, which are a square of side BE_SIDE.
+// BE_THREADS, and a page goes to BE_TEAM of them, which are a square of side BE_SIDE. A kernel
+// with BE_IS_LONG calls its long stages.
 #include BE_OPERATION_HEADER
 #include "cuda/entry.h"
 #include "cuda/outlined_space.h"

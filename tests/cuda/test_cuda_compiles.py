@@ -87,7 +87,7 @@ def test_a_compilation_is_logged_and_a_cached_kernel_is_not(tmp_path, monkeypatc
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [1, 4])
+@pytest.mark.parametrize("n", [1, 4, 32])
 @pytest.mark.parametrize("name", ["propagate", "propagate_reverse"])
 def test_the_loads_that_a_time_loop_holds_do_not_spill(name, n):
     ptx = compiler.image_for(variant_for(KERNEL_TASKS[name], "float32", n), UNKNOWN_DEVICE)
