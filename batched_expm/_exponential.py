@@ -192,7 +192,7 @@ def plan(
     if function not in ("expm", "phi"):
         raise ValueError(f"function must be 'expm' or 'phi'; got {function!r}")
     task = checked_task(_PLANNED[function], method, tol, "portable")
-    backend, operands, _ = gather(task.operation.operands, (A, t))
+    backend, operands, *_ = gather(task.operation.operands, (A, t))
     operands = tuple(x if x is None else backend.detach(x) for x in operands)
     *counts, shift = backend.map_pages(partial(_plan_pages, task), operands, [(1, 1)] * 4)
     integer = "int64" if backend.has_float64() else "int32"

@@ -160,7 +160,7 @@ class Backend(Arithmetic):
     def _summed(self, task: Task, operands: Arrays, results: Arrays) -> Arrays:
         """Finish the sums over pages that an engine has begun, and drop its workspace."""
         if not task.operation.sums:
-            return results
+            return results[: len(task.operation.results)]
         pairs = zip(results, task.shapes(operands), strict=False)
         return tuple(
             [

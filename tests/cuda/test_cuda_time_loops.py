@@ -200,3 +200,19 @@ def test_the_filter_in_jax(cuda_array):
 
     for x, y in zip(gradient("kernel"), gradient("portable"), strict=True):
         assert_allclose(x, y, rtol=1e-4, atol=1e-5)
+
+
+def check_the_smoother(convert, back):
+    """Its kernel also fills a tape, which is no result."""
+    given = filtering_problem(3, 2, (5, 4), "float32")
+    found = be.kalman_smoother(*map(convert, given), engine="kernel")
+    for x, y in zip(found, be.kalman_smoother(*given, engine="portable"), strict=True):
+        assert_allclose(back(x), y, rtol=1e-5, atol=1e-6)
+
+
+def test_the_smoother_in_torch(cuda_tensor):
+    check_the_smoother(cuda_tensor, torch.Tensor.cpu)
+
+
+def test_the_smoother_in_jax(cuda_array):
+    check_the_smoother(cuda_array, np.asarray)
