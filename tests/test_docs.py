@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
+import gaussian_process
 import kalman_fit
 import markov_rates
 import matplotlib
 import monte_carlo
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -24,6 +26,14 @@ def plot(tmp_path):
 
 def test_kalman_fit_recovers_the_parameters(plot):
     assert kalman_fit.main(plot) == pytest.approx(kalman_fit.TRUTH, rel=0.1)
+
+
+def test_the_gaussian_process_is_within_its_own_errors(plot):
+    logs, errors, truth, samples = (x.numpy() for x in gaussian_process.main(plot).values())
+    assert (errors < 0.5).all()
+    assert (abs(logs - np.log(list(gaussian_process.TRUTH.values()))) < 3 * errors).all()
+    assert truth.std() == pytest.approx(1, abs=0.15)
+    assert_allclose([samples.mean(), samples.std()], [0, 1], atol=0.02)
 
 
 @pytest.mark.parametrize("backend", ["numpy", "torch", "jax"])

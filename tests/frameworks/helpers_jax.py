@@ -36,7 +36,7 @@ def check_foreign_calls_are_refused(platform):
     a, t, g = (np.zeros(shape, "float32") for shape in ((1, 2, 2), (128, 1, 1), (128, 2, 2)))
     assert foreign._register(platform) is None
     for devices, pages in (1, 128), (2, 64):
-        settings, ((sums, *_), _) = prepare(task, (a, t, g), devices)
+        settings, ((sums, *_), _), *_ = prepare(task, (a, t, g), devices)
         fit = [a.shape, (pages, 1, 1), (pages, 2, 2), (sums // devices, 2, 2)]
         assert not run(settings, fit).any()
         for slot, shape in (0, (1, 3, 3)), (1, (5, 1, 1)), (2, (2, 2)), (3, (sums + 1, 2, 2)):
