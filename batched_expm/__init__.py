@@ -2,6 +2,7 @@
 
 from ._exponential import expm, expm1, phi, plan
 from ._filtering import kalman_filter, kalman_smoother
+from ._logarithm import logm, undiscretize
 from ._methods.johnson import Johnson
 from ._methods.kallstrom import Kallstrom
 from ._methods.sastre import Sastre
@@ -31,9 +32,11 @@ __all__ = [
     "expm_frechet",
     "kalman_filter",
     "kalman_smoother",
+    "logm",
     "phi",
     "plan",
     "propagate",
     "simulate",
     "stationary_covariance",
+    "undiscretize",
 ]

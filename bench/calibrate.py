@@ -4,6 +4,7 @@ The kernels get their numbers from that file too, through `recipe_for`.
 """
 
 import argparse
+import itertools
 import math
 import subprocess
 import sys
@@ -15,13 +16,16 @@ import numpy as np
 import schemes
 
 from batched_expm._methods import johnson, sastre
-from batched_expm._methods.thresholds import threshold
+from batched_expm._methods.thresholds import largest, threshold
 from batched_expm._precision import DOUBLE, SINGLE
 
 PRECISIONS = (SINGLE, DOUBLE)
 TARGET = Path(__file__).parents[1] / "batched_expm" / "_methods" / "tables.py"
 # A Taylor series at -x cancels by a factor of exp(2x); beyond this x it shows in the error.
 LARGEST_ARGUMENT = 2
+# Two square roots leave a rotation's Cayley transform C with eigenvalues of up to tan(pi / 8). The
+# logarithm's series must reach |C^4|^(1/2) for a pair of them, in the Frobenius norm.
+LOGARITHM_REACH = 2**0.25 * math.tan(math.pi / 8) ** 2
 
 NOTES = {
     "SCHEMES": "degree: (products, powers in use, g, rows); see `Scheme`.",
@@ -30,8 +34,21 @@ NOTES = {
     "SASTRE_MAX_ORDER": f"Sastre's highest order with a threshold below {LARGEST_ARGUMENT}.",
     "JOHNSON_ORDER": "Johnson's cheapest order at the unit roundoff.",
     "SHIFT_LIMIT": "The largest whole x for which exp(x) and exp(-x) are both normal numbers.",
+    "LOGARITHM": "precision: the degree of the logarithm's series, and their threshold.",
     "KALLSTROM": "function, precision: N and epsilon from Kallstrom's experiment.",
 }
+
+
+def logarithm_series(roundoff: float) -> tuple[int, float]:
+    """The least odd degree m that has the reach, and the largest w with w^(m+1) / (1 - w) <= u.
+
+    That sum bounds the rest of (1 - w)^(-1/2), and of the derivative of atanh(c) with w = c^2.
+    """
+    for degree in itertools.count(1, 2):
+        theta = largest(lambda w, m=degree: w ** (m + 1) <= roundoff * (1 - w))
+        if theta >= LOGARITHM_REACH:
+            break
+    return degree, theta
 
 
 def exact_tables() -> dict[str, Any]:
@@ -56,6 +73,7 @@ def exact_tables() -> dict[str, Any]:
         "SASTRE_MAX_ORDER": highest("mixed"),
         "JOHNSON_ORDER": {p.name: johnson.cheapest_order(p.roundoff) for p in PRECISIONS},
         "SHIFT_LIMIT": {p.name: math.floor(-p.min_exponent * math.log(2)) for p in PRECISIONS},
+        "LOGARITHM": {p.name: logarithm_series(p.roundoff) for p in PRECISIONS},
     }
 
 

@@ -127,6 +127,9 @@ JOHNSON_ORDER = {"float32": 7, "float64": 13}
 # The largest whole x for which exp(x) and exp(-x) are both normal numbers.
 SHIFT_LIMIT = {"float32": 87, "float64": 708}
 
+# precision: the degree of the logarithm's series, and their threshold.
+LOGARITHM = {"float32": (11, 0.24423372559141918), "float64": (23, 0.21422143961485066)}
+
 # function, precision: N and epsilon from Kallstrom's experiment.
 KALLSTROM = {
     "exp": {"float32": (8, 2e-06), "float64": (16, 8e-15)},

@@ -9,6 +9,7 @@ from .expm1 import EXPM1
 from .frechet import FRECHET
 from .hold import HOLD, HOLD_REVERSE
 from .kalman import KALMAN, KALMAN_REVERSE
+from .logm import LOGM, LOGM_REVERSE
 from .noise import NOISE, NOISE_REVERSE
 from .phi import PHI, PHI_REVERSE
 from .propagate import PROPAGATE, PROPAGATE_REVERSE
@@ -32,6 +33,8 @@ OPERATIONS: dict[str, Operation] = {
         DIFFUSION_REVERSE,
         DIFFUSION_TANGENT,
         STATIONARY,
+        LOGM,
+        LOGM_REVERSE,
         PROPAGATE,
         PROPAGATE_REVERSE,
         KALMAN,

@@ -16,6 +16,8 @@
   each(diffusion)           \
   each(diffusion_reverse)   \
   each(stationary)          \
+  each(logm)                \
+  each(logm_reverse)        \
   each(propagate)           \
   each(propagate_reverse)   \
   each(kalman)              \

@@ -16,6 +16,16 @@ struct Scheme {
   Real p[4], q[4], b[4], d[4], c[4];
 };
 
+// `LogarithmRecipe` in batched_expm/_methods/logarithm.py.
+template <class Real>
+struct LogarithmRecipe {
+  Real degree, series_limit;
+  Real atanh[26], inverse_root[26];
+  Real roundoff, detuning, turn, unscaled_gap;
+  Real most_roots, most_steps, quick_steps;
+  Real largest_residual, largest_correction, negligible_correction, least_determinant;
+};
+
 template <class Real>
 struct Recipe {
   Real k;                                        // `Task.k`
@@ -35,4 +45,5 @@ struct Recipe {
   Real slack, largest_lift;                       // `SLACK` and `LARGEST_LIFT`
   Real top_degree, scheme_count;
   Scheme<Real> schemes[4];
+  LogarithmRecipe<Real> logarithm;
 };

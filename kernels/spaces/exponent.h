@@ -50,4 +50,15 @@ BE_INLINE Number scale_by(Number x, Lane k) {
   return power_of_two(clamp(k - first, limit)) * (power_of_two(first) * x);
 }
 
+template <class Lane>
+BE_INLINE Lane reciprocal(Lane x) {
+  return RealOf<Lane>(1) / x;
+}
+template <class Lane>
+BE_INLINE Complex<Lane> reciprocal(Complex<Lane> z) {
+  const Lane down = power_of_two(-clamp(exponent_of(binade(z)), Format<Lane>::max_exponent - 1));
+  const Complex<Lane> unit = down * z;
+  return (down / (unit.re * unit.re + unit.im * unit.im)) * conjugate(unit);
+}
+
 }  // namespace

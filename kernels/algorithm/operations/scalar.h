@@ -11,17 +11,6 @@
 
 namespace {
 
-template <class Lane>
-BE_INLINE Lane reciprocal(Lane x) {
-  return RealOf<Lane>(1) / x;
-}
-template <class Lane>
-BE_INLINE Complex<Lane> reciprocal(Complex<Lane> z) {
-  const Lane down = power_of_two(-clamp(exponent_of(binade(z)), Format<Lane>::max_exponent - 1));
-  const Complex<Lane> unit = down * z;
-  return (down / (unit.re * unit.re + unit.im * unit.im)) * conjugate(unit);
-}
-
 // The sum of x^j / (first + j)! for as long as first + j <= last, for a real or a complex x.
 template <int first, int last, class Lane>
 BE_INLINE Lane phi_series(Lane x) {
