@@ -1,13 +1,17 @@
-"""In place of SciPy's `expm`, `expm_frechet`, `expm_cond` and `cont2discrete`, on NumPy arrays."""
+"""In place of SciPy's `expm`, `expm_frechet`, `expm_cond`, `logm` and `cont2discrete`."""
 
 from typing import Any
 
 import numpy as np
 import scipy.signal
+from scipy.linalg import logm as _scipy_logm  # bound now, as a program may assign ours to that name
 
-from .. import _exponential, _sampling, _sensitivity
+from .. import _exponential, _logarithm, _sampling, _sensitivity
 
-__all__ = ["cont2discrete", "expm", "expm_cond", "expm_frechet"]
+__all__ = ["cont2discrete", "expm", "expm_cond", "expm_frechet", "logm"]
+
+_NEARLY_SINGULAR = 1e-20  # the eigenvalue below which SciPy's `logm` warns
+_NEGLIGIBLE_IMAGINARY = 1e6 * np.finfo(float).eps  # which it drops from a real matrix's logarithm
 
 
 def _double(x: Any, check_finite: bool) -> np.ndarray:
@@ -42,6 +46,30 @@ def expm_frechet(
 def expm_cond(A: Any, check_finite: bool = True) -> Any:
     """`scipy.linalg.expm_cond`, and like it exact at any n, in n^4 memory."""
     return _sensitivity.condition(_double(A, check_finite), always_exact=True)[()]
+
+
+def logm(A: Any, *disp: Any, **options: Any) -> Any:
+    """`scipy.linalg.logm`: ours, then ours as complex, and then SciPy's own with its warnings.
+
+    SciPy also takes the calls with its deprecated `disp`, and those that are not on square pages.
+    """
+    a = np.asarray(A)
+    if disp or options or a.ndim < 2 or a.shape[-1] != a.shape[-2] or a.size == 0:
+        return _scipy_logm(A, *disp, **options)
+    pages = a.reshape(-1, *a.shape[-2:])
+    wide = _double(pages, check_finite=False)
+    x = _logarithm.logm(wide)
+    if x.dtype.kind == "f" and (failed := np.isnan(x[:, 0, 0])).any():
+        x = x.astype(np.complex128)
+        x[failed] = _logarithm.logm(wide[failed] + 0j)
+    # Only a page with so large a logarithm can have so small an eigenvalue.
+    left, large = np.isnan(x[:, 0, 0]), abs(x).sum(1).max(1) > -np.log(_NEARLY_SINGULAR)
+    left[large] = abs(np.linalg.eigvals(wide[large])).min(1) < _NEARLY_SINGULAR
+    for i in np.flatnonzero(left):
+        x[i] = _scipy_logm(pages[i])
+    if a.dtype.kind != "c" and not (abs(x.imag) > _NEGLIGIBLE_IMAGINARY).any():
+        x = np.ascontiguousarray(x.real)
+    return x.reshape(a.shape)
 
 
 def _matrix(x: Any) -> np.ndarray:

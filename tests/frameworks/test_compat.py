@@ -101,16 +101,16 @@ def test_scipys_own_tests_pass_with_our_names_assigned(tmp_path):
 
         # SciPy's tests look each function up in this table, where there is one.
         known = getattr(scipy._lib._array_api, "xp_capabilities_table", {{}})
-        for name in "expm", "expm_frechet", "expm_cond", "cont2discrete":
-            module = scipy.linalg if "expm" in name else scipy.signal
+        for name in "expm", "expm_frechet", "expm_cond", "logm", "cont2discrete":
+            module = scipy.signal if name == "cont2discrete" else scipy.linalg
             known[getattr(ours, name)] = known.get(getattr(module, name))
             setattr(module, name, getattr(ours, name))
         os.chdir("{tmp_path}")
         files = "scipy.linalg.tests.test_matfuncs", "scipy.signal.tests.test_cont2discrete"
-        options = "-q", "-p", "no:cacheprovider", "-k", "expm or cont2discrete", "--pyargs"
+        options = "-q", "-p", "no:cacheprovider", "-k", "expm or logm or cont2discrete", "--pyargs"
         assert pytest.main([*options, *files]) == 0
     """)
-    assert int(printed.split(" passed")[0].split()[-1]) > 30
+    assert int(printed.split(" passed")[0].split()[-1]) > 45
 
 
 def test_symbolic_trace_takes_the_stand_in_and_explains_the_rest():
