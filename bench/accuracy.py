@@ -6,6 +6,7 @@ from functools import partial
 
 import jax
 import jax.scipy.linalg
+import logarithms
 import matrices
 import numpy as np
 import reference
@@ -96,6 +97,7 @@ def main() -> None:
     print("\nThe worst entry on positive systems, in float32 and float64")
     for name in contenders:
         print(f"| {name} |", " | ".join(f"{table[name]:.2g}" for table in entries), "|")
+    logarithms.print_accuracy()
     if arguments.plot:
         plot(found, arguments.plot)
 

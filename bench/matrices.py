@@ -50,6 +50,37 @@ def gallery(seed: int = 0, orders: tuple[int, ...] = (2, 3, 5, 8, 16)) -> dict[s
     return found
 
 
+def with_logarithms(n: int, precision: str, seed: int = 0) -> dict[str, np.ndarray]:
+    """Matrices whose logarithms users take, as hard as the precision bears, and rounded to it."""
+    rng, eps, identity = np.random.default_rng(seed), float(np.finfo(precision).eps), np.eye(n)
+    re, im, other = rng.standard_normal((3, n, n))
+    q, unitary, expm = np.linalg.qr(re)[0], np.linalg.qr(re + 1j * im)[0], scipy.linalg.expm
+    spin = (im - im.T) / np.linalg.norm(im - im.T, 2)
+    twist = np.hstack([2.5 * spin, 1e4 * other[:, :1]])
+    rates = rng.lognormal(0, 1.5, (n, n)) * (1 - identity)
+    rates -= np.diag(rates.sum(1))
+    units, decay = np.geomspace(1, 1e4, n), np.linspace(0, 1, n)
+    lags = scipy.linalg.companion(np.poly(-np.linspace(5, 20, n))) / 10
+    modes = q + other / (4 * n)
+    angles = np.where(np.arange(n) % 3, rng.uniform(-3, 3, n), np.pi)
+    found = {
+        "rotation": expm(2 * spin),
+        "nearly a half turn": expm((np.pi - 3000 * eps) * spin),
+        "pose": expm(np.vstack([twist, np.zeros(n + 1)])),
+        "covariance": q * (1000 * eps) ** decay @ q.T / 7,
+        "covariance in mixed units": units * (other @ other.T + identity) * units[:, None],
+        "Markov": expm(3 * rates / abs(rates).max()),
+        "Jordan block": q @ expm(np.eye(n, k=1) - identity / 2) @ q.T,
+        "stiff": modes * (1000 * eps) ** decay @ np.linalg.inv(modes),
+        "decay chain": expm(np.diag(30 * decay[:0:-1], -1) - np.diag(30 * decay[::-1])),
+        "companion": expm(lags),
+        "near I": identity + eps**0.5 * other,
+        "complex": re + 1j * other,
+        "gate with -1": unitary * np.exp(1j * angles) @ unitary.conj().T,
+    }
+    return {kind: rounded(a, precision) for kind, a in found.items()}
+
+
 def positive_systems(n: int, seed: int = 0) -> dict[str, np.ndarray]:
     """Matrices with no negative entry off the diagonal, most of them with long paths."""
     rng = np.random.default_rng(seed)

@@ -1,7 +1,7 @@
 """High-precision values, from Arb's rigorous matrix exponential, and the error measure."""
 
 import numpy as np
-from flint import acb_mat, ctx
+from flint import acb, acb_mat, ctx
 
 
 def _balls(x: np.ndarray) -> acb_mat:
@@ -78,6 +78,49 @@ def diffusion(a: np.ndarray, g: np.ndarray, t: float = 1) -> np.ndarray:
 
     corner = np.vstack([g, 0 * g]), np.vstack([0 * g, g]).conj().T
     return _evaluate([[-a, 0 * a], [0 * a, a.conj().T]], t, factor, corner)
+
+
+class Logarithm:
+    """log A and its derivative, from the eigenvectors of A in 512 bits.
+
+    A perturbation of 2^-160 parts repeated eigenvalues. The cut is turned by `turn`, so that an
+    eigenvalue that has been rounded to either side of -1 takes +i pi.
+    """
+
+    def __init__(self, a: np.ndarray, turn: float = 0) -> None:
+        self.a, n = a.astype(np.result_type(a, float)), len(a)
+        noise = np.random.default_rng(0).standard_normal((n, n)) * abs(self.a).max() * 2.0**-160
+        with ctx.workprec(512):
+            values, v = (_balls(a) + _balls(noise)).eig(right=True, algorithm="approx")
+            self.v, self.w = v, v.solve(_balls(np.eye(n)), algorithm="approx")
+            logs = [(x * acb(0, -turn).exp()).log() + acb(0, turn) for x in values]
+            pairs = list(zip(values, logs, strict=True))
+            self.slopes = [
+                1 / x if x is y else (f - g) / (x - y) for x, f in pairs for y, g in pairs
+            ]
+            self.value = self._back([f if x is y else 0 for x, f in pairs for y, _ in pairs])
+
+    def _back(self, entries: list) -> np.ndarray:
+        found = self.v * acb_mat(*self.a.shape, entries) * self.w
+        x = np.array([complex(x.mid()) for x in found.entries()]).reshape(self.a.shape)
+        return x if np.iscomplexobj(self.a) else x.real
+
+    def frechet(self, e: np.ndarray) -> np.ndarray:
+        """By Daleckii and Krein's formula."""
+        with ctx.workprec(512):
+            entries = (self.w * _balls(e) * self.v).entries()
+            return self._back([x * slope for x, slope in zip(entries, self.slopes, strict=True)])
+
+    def condition(self) -> float:
+        """Relative, in the Frobenius norm and at least 1; from below, by the power method."""
+        e = np.random.default_rng(0).standard_normal(self.a.shape)
+        for _ in range(4):
+            e = self.frechet(e / np.linalg.norm(e)).conj().T
+        return max(1, np.linalg.norm(e) * np.linalg.norm(self.a) / np.linalg.norm(self.value))
+
+
+def logm(a: np.ndarray) -> np.ndarray:
+    return Logarithm(a).value
 
 
 def roundoffs(found: np.ndarray, truth: np.ndarray) -> float:

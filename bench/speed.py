@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.scipy.linalg
 import jobs
+import logarithms
 import loops
 import matrices
 import numpy as np
@@ -146,6 +147,7 @@ class Bench(Timer):
 
     sampling, training, simulation = jobs.sampling, jobs.training, jobs.simulation
     layers, studies, filtering = loops.layers, loops.studies, loops.filtering
+    logarithm = logarithms.speed
 
     def compiling(self) -> Iterator[Case]:
         a = self.jax_array(matrices.stack(64, 4, "float32"))
@@ -167,7 +169,8 @@ class Bench(Timer):
 
 
 GROUPS = ["sizes", "frameworks", "stacks", "calls", "awkward", "backward"]
-GROUPS += ["sampling", "training", "simulation", "layers", "studies", "filtering", "compiling"]
+GROUPS += ["sampling", "training", "simulation", "layers", "studies", "filtering"]
+GROUPS += ["logarithm", "compiling"]
 
 
 def gradient(expm: Callable, a: torch.Tensor) -> Any:

@@ -26,6 +26,11 @@ def _damped(a):
     return a / 64 - xp.broadcast_to(xp.eye(a.shape[-1], dtype=a.dtype, **where), a.shape)
 
 
+def _off_the_cut(a):
+    """With its eigenvalues within 1 of 1, for any library's `a` with a norm up to 32."""
+    return a * (3 / 64) - _damped(a)
+
+
 def recurrence(ad, x0, drive):
     """`propagate` by a plain loop, in double precision."""
     n = x0.shape[-1]
@@ -75,6 +80,7 @@ TASKS = {
     "frechet": lambda a, m, t, **options: be.expm_frechet(a, m, **options),
     "diffusion": lambda a, m, t, **options: be.discretize_diffusion(a, m, t * t + 0.125, **options),
     "stationary": lambda a, m, t, **options: (be.stationary_covariance(_damped(a), m, **options),),
+    "logm": lambda a, m, t, **options: (be.logm(_off_the_cut(a), **options),),
     "propagate": lambda a, m, t, **options: (
         be.propagate(a[..., None, :, :] / 32, m[..., 0, :], m, **options),
     ),
@@ -98,6 +104,7 @@ TRUTHS = {
     "frechet": lambda a, m, t: _reference("frechet")(a, m),
     "diffusion": lambda a, m, t: _reference("diffusion")(a, m, t * t + 0.125),
     "stationary": lambda a, m, t: _reference("noise")(_damped(a), (m + m.conj().T) / 2, 64),
+    "logm": lambda a, m, t: _reference("logm")(_off_the_cut(a)),
     "propagate": lambda a, m, t: recurrence(a / 32, m[0], m),
 }
 KERNEL_TASKS = {

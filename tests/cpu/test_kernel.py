@@ -132,6 +132,8 @@ def portable_reverse_case(name, dtype, n):
     given[0] = given[0][0]
     if operation.time:
         given[1] = np.linspace(0.1, 5, pages).astype(dtype)[:, None, None]
+    if name == "logm_reverse":
+        given[0] = be.expm(given[0] * n**0.5)
     if name == "diffusion_reverse":  # whose gradients are as sensitive as its factor is singular
         given[2] = matrices.gaussian((pages, n, n + 2 * (n % 2)), dtype, 2) / (4 * n)
         given[2] += np.eye(*given[2].shape[1:], dtype=dtype)

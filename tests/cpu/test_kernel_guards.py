@@ -90,10 +90,11 @@ def test_no_call_is_prepared_for_operands_that_do_not_go_together(name):
     for place, x in enumerate(operands):
         if x is None:
             continue
-        with pytest.raises(TypeError, match="dtype"):
-            NUMPY.compute(kernel, replaced(operands, place, x.astype("float32")))
-        with pytest.raises(ValueError, match="do not broadcast"):
-            NUMPY.compute(kernel, replaced(operands, place, grown(x, 0)))
+        if len(operands) > 1:  # a lone operand has none to disagree with
+            with pytest.raises(TypeError, match="dtype"):
+                NUMPY.compute(kernel, replaced(operands, place, x.astype("float32")))
+            with pytest.raises(ValueError, match="do not broadcast"):
+                NUMPY.compute(kernel, replaced(operands, place, grown(x, 0)))
         for axis in -2, -1:
             given = replaced(operands, place, grown(x, axis))
             if not operation.pages_fit(given):

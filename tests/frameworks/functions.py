@@ -46,6 +46,8 @@ FUNCTIONS = {
     "expm_frechet": lambda a, **options: sum(be.expm_frechet(a, a * a, **options)),
     "expm_cond": lambda a, **_: be.expm_cond(a)[..., None, None],
     "discretize": lambda a, **options: sum(be.discretize(a, a * a, _step(a), **options)),
+    "logm": lambda a, **options: be.logm(a, **options),
+    "undiscretize": lambda a, **options: sum(be.undiscretize(a, a * a, _step(a), **options)),
     "discretize_noise": lambda a, **options: sum(be.discretize_noise(a, a, _step(a), **options)),
     "discretize_diffusion": lambda a, **options: sum(
         be.discretize_diffusion(a, a * a, _step(a), **options)
@@ -81,6 +83,7 @@ def check_shard_map(names, engine):
         "expm": lambda a, d: be.expm(a, d, engine=engine),
         "discretize": lambda a, d: be.discretize(a, d, 0.5, engine=engine).Bd,
         "discretize_diffusion": lambda a, d: be.discretize_diffusion(a, a, d, engine=engine).Gd,
+        "undiscretize": lambda a, d: be.undiscretize(a, d, 0.5, engine=engine).B,
         "propagate": lambda a, d: be.propagate(a, 0, d, engine=engine),
         "kalman_filter": lambda a, d: be.kalman_filter(a, 1, a, 1, d, 0, 1, engine=engine).x,
         "kalman_smoother": lambda a, d: be.kalman_smoother(a, 1, a, 1, d, 0, 1, engine=engine).x,

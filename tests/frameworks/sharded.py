@@ -88,8 +88,22 @@ def check_tracks_of_one_filter():
     assert "all-gather" not in text
 
 
+def check_sampled_systems_taken_back():
+    ad = np.eye(2, dtype="float32") + _draw((64, 2, 2)) / 6
+    ad = jax.device_put(ad, NamedSharding(LINE, PartitionSpec("x")))
+
+    def loss(ad, bd):
+        return sum((x * x).sum() for x in be.undiscretize(ad, bd, 0.5, engine="kernel"))
+
+    text = compare(jax.value_and_grad(lambda ad: (be.logm(ad, engine="kernel") ** 2).sum()), ad)
+    assert "all-gather" not in text
+    assert set(pages_of_kernel_arrays(text)) == {16}
+    compare(jax.value_and_grad(loss, (0, 1)), ad, _draw((2, 1)))
+
+
 def check_all():
     check_shared_operands_are_not_copied_for_each_page()
     check_uneven_shards()
     check_paths_of_one_system()
     check_tracks_of_one_filter()
+    check_sampled_systems_taken_back()

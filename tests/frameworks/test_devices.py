@@ -44,8 +44,8 @@ def test_one_scalar_is_read(reads, name):
     given = operands(2000, 6, "float64")
     CALLS[name](*(strict.asarray(x, device=strict.Device("device1")) for x in given))
     assert set(reads) == (set() if name in ("gbt", "propagate") else {()})
-    # Balancing and settling are watched as they go.
-    assert len(reads) <= (12 if name == "stationary" else 1)
+    # Balancing, settling and the logarithm's iterations are watched as they go.
+    assert len(reads) <= {"stationary": 12, "logm": 24}.get(name, 1)
 
 
 @pytest.mark.parametrize(("n", "derivatives"), [(5, 1), (17, 40)])

@@ -26,8 +26,8 @@ def test_public_names():
     names = (
         "Johnson Kallstrom Sastre cont2discrete discretize discretize_diffusion discretize_noise"
     )
-    names += " expm expm1 expm_cond expm_frechet kalman_filter phi plan propagate simulate"
-    names += " stationary_covariance"
+    names += " expm expm1 expm_cond expm_frechet kalman_filter kalman_smoother logm phi plan"
+    names += " propagate simulate stationary_covariance undiscretize"
     expected = names.split()
     assert (
         be.__all__ == expected == [name for name in dir(be) if name[0] != "_" and name != "compat"]

@@ -53,13 +53,17 @@ def test_unfit_operands_are_refused(operator):
     arrays = sample(operation)
     given = tensors(arrays)
     last = max(i for i, x in enumerate(given) if x is not None)
-    for place, other, error, words in [
+    cases = [
         (0, torch.tensor(grown(arrays[0], -1)), ValueError, "do not fit"),
         (last, given[last][0, 0], ValueError, "do not fit"),
-        (last, torch.tensor(grown(arrays[last], 0)), ValueError, "do not broadcast"),
-        (last, given[last].to("meta"), ValueError, "move them to one device"),
         (last, given[last].to(torch.float8_e5m2), TypeError, "not supported"),
-    ]:
+    ]
+    if last:  # a lone operand has none to disagree with
+        cases += [
+            (last, torch.tensor(grown(arrays[last], 0)), ValueError, "do not broadcast"),
+            (last, given[last].to("meta"), ValueError, "move them to one device"),
+        ]
+    for place, other, error, words in cases:
         with pytest.raises(error, match=words):
             run(replaced(given, place, other))
     for place, operand in enumerate(operation.operands):
