@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _contract as contract
 from .._arithmetic import Arrays
-from .._methods.logarithm import logarithm_recipe
+from .._methods.logarithm import LogarithmRecipe
 from .._methods.recipe import (
     BALANCED,
     CLUSTER,
@@ -96,5 +96,5 @@ def recipe_fields(task: Task, dtype: str, n: int) -> dict[str, Any]:
             | dict(zip("pqbdc", s.rows, strict=True))
             for s in recipe.schemes
         ],
-        "logarithm": logarithm_recipe(precision)._asdict(),
+        "logarithm": vars(LogarithmRecipe(precision)),
     }

@@ -9,9 +9,8 @@ becomes NaN, which ends each of its loops. |X| is the Frobenius norm.
 kernels/algorithm/operations/logm.h is the counterpart of this file.
 """
 
-from functools import cache, partial
+from functools import partial
 from math import comb, log
-from typing import NamedTuple
 
 from .._arithmetic import Arithmetic, Array, Arrays
 from .._precision import Precision
@@ -20,51 +19,29 @@ from .balancing import balancing_exponents
 from .scaling import exponent_of, ldexp, log2, norm_1
 
 
-class LogarithmRecipe(NamedTuple):
-    """What steers the logarithm in one precision."""
+class LogarithmRecipe:
+    """What steers the logarithm in one precision, in the portable engine and the kernels alike."""
 
-    degree: int  # of both series; it is odd
-    series_limit: float  # the largest |W^2|^2 for which a series in W is exact
-    atanh: tuple[float, ...]  # the coefficients of atanh(c) / c in w = c^2
-    inverse_root: tuple[float, ...]  # those of (1 - w)^(-1/2)
-    roundoff: float
-    # The best scaling of a Newton step sends an eigenvalue beside the cut almost to zero, where its
-    # digits cancel. So each step's scaling is off by this factor.
-    detuning: float
-    # The first step also turns a complex page by this angle, and so moves the cut by twice as much.
-    # That puts -1, with its rounding errors, on the side of +i pi.
-    turn: float
-    unscaled_gap: float  # the |S - I|^2 below which the steps of `_sylvester` are not scaled
-    most_roots: int
-    most_steps: int  # of one iteration; each step doubles an eigenvalue's angle to the cut
-    # A root is corrected if it took more steps than this, or if its residual is this share of B.
-    quick_steps: int
-    largest_residual: float
-    largest_correction: float  # these two are shares of the root; see `_correct`
-    negligible_correction: float
-    least_determinant: float  # as a multiple of what a roundoff in each entry can change it by
-
-
-@cache
-def logarithm_recipe(precision: Precision) -> LogarithmRecipe:
-    degree, threshold = tables.LOGARITHM[precision.name]
-    return LogarithmRecipe(
-        degree=degree,
-        series_limit=threshold**4,
-        atanh=tuple(1 / (2 * k + 1) for k in range(degree + 1)),
-        inverse_root=tuple(comb(2 * k, k) / 4**k for k in range(degree + 1)),
-        roundoff=precision.roundoff,
-        detuning=1.125,
-        turn=precision.roundoff ** (2 / 3) / 2,
-        unscaled_gap=0.25,
-        most_roots=precision.digits,
-        most_steps=precision.digits + 8,
-        quick_steps=4,
-        largest_residual=64 * precision.roundoff,
-        largest_correction=0.01,
-        negligible_correction=precision.roundoff**0.6,
-        least_determinant=4,
-    )
+    def __init__(self, precision: Precision) -> None:
+        self.degree, threshold = tables.LOGARITHM[precision.name]
+        self.series_limit = threshold**4  # the largest |W^2|^2 for which a series in W is exact
+        # The coefficients of atanh(c) / c in w = c^2, and those of (1 - w)^(-1/2).
+        self.atanh = [1 / (2 * k + 1) for k in range(self.degree + 1)]
+        self.inverse_root = [comb(2 * k, k) / 4**k for k in range(self.degree + 1)]
+        self.roundoff = u = precision.roundoff
+        # The best scaling of a Newton step sends an eigenvalue beside the cut almost to zero, where
+        # its digits cancel. So each step's scaling is off by this factor.
+        self.detuning = 1.125
+        # The first step also turns a complex page by this angle, which moves the cut by twice as
+        # much. That puts -1, with its rounding errors, on the side of +i pi.
+        self.turn = u ** (2 / 3) / 2
+        self.unscaled_gap = 0.25  # the |S - I|^2 below which `_sylvester` stops scaling
+        # Each step about doubles an eigenvalue's angle to the cut.
+        self.most_roots, self.most_steps = precision.digits, precision.digits + 8
+        # A root is corrected if it took more steps, or if its residual is a larger share of B.
+        self.quick_steps, self.largest_residual = 4, 64 * u
+        self.largest_correction, self.negligible_correction = 0.01, u**0.6  # as shares of the root
+        self.least_determinant = 4  # as a multiple of what rounding can change it by
 
 
 class Logarithm:
@@ -72,19 +49,16 @@ class Logarithm:
 
     def __init__(self, ops: Arithmetic, like: Array) -> None:
         self.ops, self.xp, self.eye = ops, ops.xp, ops.eye(like)
-        self.recipe = logarithm_recipe(ops.precision(like))
+        self._inverse = partial(ops.solve, b=self.eye)
+        self.recipe = LogarithmRecipe(ops.precision(like))
 
     def _squares(self, x: Array) -> Array:
-        """|X|^2."""
         return self.ops.real(self.ops.inner(x, x))
 
     def _norm(self, x: Array) -> Array:
         return self.xp.sqrt(self._squares(x))
 
-    def _inverse(self, x: Array) -> Array:
-        return self.ops.solve(x, self.eye)
-
-    def _series(self, c: tuple[float, ...], w: Array, w2: Array, *changes: Array) -> Arrays:
+    def _series(self, c: list[float], w: Array, w2: Array, *changes: Array) -> Arrays:
         """The sum of c_k W^k by Horner's rule in W^2, and its change from those of W and W^2."""
         product = self.ops.matmul
         total, change = c[-1] * w + c[-2] * self.eye, c[-1] * changes[0] if changes else None
@@ -151,9 +125,8 @@ class Logarithm:
         def step(going: Array, s: Array, e: Array, steps: Array) -> Arrays:
             inverse, gap = self._inverse(s), self._squares(s - self.eye)
             mu = recipe.detuning * xp.sqrt(norm_1(ops, inverse)) / xp.sqrt(norm_1(ops, s))
-            own, other = self._weights(
-                ops.fill(gap < recipe.unscaled_gap, 1, mu), recipe.turn + doubt, steps
-            )
+            mu = ops.fill(gap < recipe.unscaled_gap, 1, mu)
+            own, other = self._weights(mu, recipe.turn + doubt, steps)
             e = xp.where(going, own * e + ops.matmul(other * inverse, ops.matmul(e, inverse)), e)
             s = xp.where(going, own * s + other * inverse, s)
             return going & (gap > recipe.roundoff), s, e, steps + 1
@@ -162,9 +135,7 @@ class Logarithm:
         going, _, e, _ = ops.until(recipe.most_steps, step, start)
         return ops.set_nan(going, 0.5 * e)
 
-    def _correct(
-        self, b: Array, doubt: Array, going: Array, root: Array, change: Array, done: Array
-    ) -> Arrays:
+    def _correct(self, b: Array, doubt: Array, going: Array, *state: Array) -> Arrays:
         """One of three passes over a doubtful root, which becomes NaN if the pass's L is too large.
 
         0. Newton's step R + L, from RL + LR = B - R^2, is taken if its residual L^2 is a gain. Here
@@ -174,14 +145,14 @@ class Logarithm:
         2. At a half turn many R have a small residual, and even a small L by luck. But that L lies
            where R is most sensitive, and so shows what a residual of the same size could have done.
         """
-        ops, xp, recipe, size = self.ops, self.xp, self.recipe, self._norm(root)
+        ops, xp, recipe, (root, change, done) = self.ops, self.xp, self.recipe, state
         # The roundoffs stand for those in B, and keep the residual from being tiny by luck.
         residual = b - ops.matmul(root, root) + recipe.roundoff * xp.abs(b)
         rest = xp.maximum(self._norm(residual), recipe.roundoff * self._norm(b))
         probe = xp.where(done == 2, (rest / self._norm(change)) * change, residual)
         margin = ops.fill(done > 0, 0, xp.sqrt(rest))
         change = self._sylvester(going, root + margin * self.eye, doubt, probe)
-        share = self._norm(change) / size
+        share = self._norm(change) / (size := self._norm(root))
         settled = (done == 1) & (share <= recipe.negligible_correction)
         unstable = recipe.roundoff * size * size > recipe.largest_residual * self._norm(b)
         failed = going & ~settled & (done > 0) & (unstable | ~(share <= recipe.largest_correction))
@@ -235,13 +206,6 @@ class Logarithm:
         shift = xp.where(going, shift + power * middle, shift)
         return going & self._needs_root(b), b, power, shift, *e
 
-    def _centre(self, b: Array) -> Array:
-        """log2 of a guess at the largest eigenvalue: 0 near I, where B - I must stay exact."""
-        ops = self.ops
-        top = self.xp.max(self.xp.abs(ops.diagonal(b)), axis=-1, keepdims=True)
-        floor = exponent_of(ops, b) - 1
-        return self.xp.maximum(self.xp.round(log2(ops, top)), floor)
-
     def _near_identity(self, b: Array, *e: Array) -> Array:
         """atanh C, or its change along E. With P = (B + I)^-1, C = I - 2P and dC = 2 P E P."""
         product, (inverse, c, w, w2) = self.ops.matmul, self._cayley(b)
@@ -265,12 +229,14 @@ class Logarithm:
 
     def of(self, a: Array, *direction: Array) -> Array:
         """log A, or else L(A, E) if a direction of the same shape is given."""
-        ops = self.ops
+        ops, xp = self.ops, self.xp
         d = balancing_exponents(ops, a, a)
         b = ldexp(ops, a, d.mT - d)
-        shift = self._centre(b)
+        # The diagonal gives a guess at the largest eigenvalue. Near I it is 2^0, so B - I is exact.
+        top = xp.max(xp.abs(ops.diagonal(b)), axis=-1, keepdims=True)
+        shift = xp.maximum(xp.round(log2(ops, top)), exponent_of(ops, b) - 1)
         b, e = ldexp(ops, b, -shift), [ldexp(ops, x, d.mT - d - shift) for x in direction]
-        going, power = self._needs_root(b), self.xp.ones_like(shift)
+        going, power = self._needs_root(b), xp.ones_like(shift)
         if ops.maybe(going):
             start = going, b, power, shift, *e
             going, b, power, shift, *e = ops.until(self.recipe.most_roots, self._halve, start)

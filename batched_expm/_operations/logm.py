@@ -12,33 +12,30 @@ from .._methods.scaling import normalise
 from .base import MATRIX, Operand, Operation, Point, Task
 from .reverse import Reverse
 
-# The kernel's elimination is not blocked, so LAPACK's is faster on pages that outgrow the caches.
-_LARGEST_ON_CPU = 256
+
+class _OfLogarithm(Operation):
+    """What the logarithm and its reverse tell the engines."""
+
+    needs = Needs()
+    largest_on_cpu = 256  # since the kernel's elimination is not blocked for the caches
+
+    def page_nanoseconds(self, operands: Arrays, dtype: np.dtype[Any]) -> float:
+        return 6 * len(operands) * super().page_nanoseconds(operands, dtype)
+
+    def sample(self, draw: Callable[..., Array], n: int, width: int = 1) -> Arrays:
+        """With eigenvalues within 1 of 1.25, so that some pages need square roots."""
+        a, *others = (draw(n, n) for _ in self.operands)
+        return a / np.linalg.norm(a, 2, axis=(1, 2), keepdims=True) + 1.25 * np.eye(n), *others
 
 
-def _sample(draw: Callable[..., Array], n: int) -> Array:
-    """Pages with eigenvalues within 1 of 1.25, of which some need square roots."""
-    a = draw(n, n)
-    return a / np.linalg.norm(a, 2, axis=(1, 2), keepdims=True) + 1.25 * np.eye(n)
-
-
-class Logm(Operation):
+class Logm(_OfLogarithm):
     name = "logm"
     operands = (MATRIX,)
     results = (Operand("X", "nn"),)
-    needs = Needs()
     matrices = 10
-    largest_on_cpu = _LARGEST_ON_CPU
-
-    def page_nanoseconds(self, operands: Arrays, dtype: np.dtype[Any]) -> float:
-        return 6 * super().page_nanoseconds(operands, dtype)
-
-    def sample(self, draw: Callable[..., Array], n: int, width: int = 1) -> Arrays:
-        return (_sample(draw, n),)
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
-        (a,) = operands
-        logarithm = Logarithm(ops, a)
+        a, logarithm = operands[0], Logarithm(ops, operands[0])
         return (logarithm.of_scalars(a) if a.shape[-1] == 1 else logarithm.of(a),)
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
@@ -51,20 +48,12 @@ class Logm(Operation):
         return LOGM_REVERSE.pull_back(at, at.operands, wanted, cotangents)
 
 
-class LogmReverse(Reverse):
-    needs = Needs()
+class LogmReverse(_OfLogarithm, Reverse):
     matrices = 12
-    largest_on_cpu = _LARGEST_ON_CPU
 
     def __init__(self, forward: Operation) -> None:
         super().__init__(forward)
         self.operands = tuple(x._replace(optional=False) for x in self.operands)
-
-    def page_nanoseconds(self, operands: Arrays, dtype: np.dtype[Any]) -> float:
-        return 14 * super().page_nanoseconds(operands, dtype)
-
-    def sample(self, draw: Callable[..., Array], n: int, width: int = 1) -> Arrays:
-        return _sample(draw, n), draw(n, n)
 
     def define(self, task: Task, ops: Arithmetic, operands: Arrays) -> Arrays:
         """trace(M L(A, E)) = trace(L(A, M) E) for any function, so the gradient is L(A, G^H)^H.

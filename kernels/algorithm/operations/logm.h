@@ -15,28 +15,18 @@ struct Logarithm : Operation {
   static constexpr int largest_fixed = 1;
   static constexpr Real ln_2 = 0.6931471805599453, root_2 = 1.4142135623730951;
 
-  Exponential<Space>& core;
-  const Space& space;
-  const LogarithmRecipe<Real>& recipe;
-  Balancing<Space> balancing;
-  Matrix<Space> b, e;        // the page, and the direction that follows it
-  Matrix<Space> inverse, c;  // (B + I)^-1 and (B - I) (B + I)^-1
-  Matrix<Space> w, w2, sum;  // a series' argument, its square and its value
-  Lane power{}, shift{};     // the logarithm is power log B + shift log(2) I
-  Lane doubt{};              // the share of det B that rounding leaves open
+  Setup<Space> setup;
+  Exponential<Space>& core = setup.core;
+  const Space& space = core.space;
+  const LogarithmRecipe<Real>& recipe = core.recipe.logarithm;
+  Balancing<Space> balancing{setup};
+  Matrix<Space> b{setup}, e{setup};               // the page, and the direction that follows it
+  Matrix<Space> inverse{setup}, c{setup};         // (B + I)^-1 and (B - I) (B + I)^-1
+  Matrix<Space> w{setup}, w2{setup}, sum{setup};  // a series' argument, its square and its value
+  Lane power{}, shift{};                          // the logarithm is power log B + shift log(2) I
+  Lane doubt{};                                   // the share of det B that rounding leaves open
 
-  BE_INLINE Logarithm(Setup<Space> setup)
-      : core(setup.core),
-        space(core.space),
-        recipe(core.recipe.logarithm),
-        balancing(setup),
-        b(setup),
-        e(setup),
-        inverse(setup),
-        c(setup),
-        w(setup),
-        w2(setup),
-        sum(setup) {}
+  BE_INLINE Logarithm(Setup<Space> setup) : setup(setup) {}
 
   BE_INLINE Number number(Real x) const { return core.number(splat<Lane>(x)); }
   BE_BULKY Lane squares(const Cell* x) const { return real(space.inner(x, x)); }
@@ -77,10 +67,10 @@ struct Logarithm : Operation {
     mix(going, mu * conjugate(turned), x, reciprocal(mu) * turned, y);
   }
 
-  // sum = the series in W, by Horner's rule in W^2. Each step starts with follow(k, spare),
-  // where k is the higher of the two powers that it adds.
-  template <class Follow>
-  BE_BULKY void series(const Real* coefficients, Follow follow) {
+  // sum = the series in W, by Horner's rule in W^2. Each step starts with follow(k, spare), if
+  // that is given, where k is the higher of the two powers that it adds.
+  template <class... Follow>
+  BE_BULKY void series(const Real* coefficients, Follow... follow) {
     const Scratch higher(core.taylor.z);
     clear(higher, space.cells());
     BE_ROLLED for (int k = int(recipe.degree); k > 0; k -= 2) {
@@ -88,12 +78,9 @@ struct Logarithm : Operation {
         sum[i] = multiply_add(coefficients[k], w[i], higher[i]);
       add_identity(space, sum, splat<Lane>(coefficients[k - 1]));
       if (k == 1) return;
-      follow(k - 2, &higher[0]);
+      (follow(k - 2, &higher[0]), ...);
       multiply(higher, sum, w2);
     }
-  }
-  BE_INLINE void series(const Real* coefficients) {
-    series(coefficients, [](int, Cell*) BE_LAMBDA {});
   }
 
   // A roundoff in b_ij changes det B by the share u |b_ij (B^-1)_ji|.
@@ -108,18 +95,13 @@ struct Logarithm : Operation {
     doubt = recipe.roundoff * real(space.inner(sizes, mirror));
   }
 
-  struct Root {
-    Lane middle;  // about log2 of its eigenvalues' middle size
-    Mask slow;
-  };
-
   // Denman and Beavers' iteration, until W = I - ZY is small. Then root = Y (I - W)^(-1/2).
-  BE_INLINE Root find_root(Mask going, Cell* root) {
+  // Marks the slow pages, and returns about log2 of the middle size of the root's eigenvalues.
+  BE_INLINE Lane find_root(Mask going, Cell* root, Mask& slow) {
     const Scratch y(inverse), z(core.taylor.x), y_inverse(core.taylor.p), z_inverse(core.taylor.q);
     copy(y, b, space.cells());
     set_diagonal_matrix(space, z, [](int) BE_LAMBDA { return splat<Lane>(1); });
     copy(z_inverse, z, space.cells());
-    Mask slow{};
     for (Real step = 0; step < recipe.most_steps && space.any(going); ++step) {
       if (step == recipe.quick_steps) slow = going;
       invert(y_inverse, y);
@@ -140,7 +122,7 @@ struct Logarithm : Operation {
     if (Space::parts == 2) slow = slow | (doubt > recipe.turn);
     series(recipe.inverse_root);
     multiply(root, y, sum);
-    return {nearest(Real(0.5) * (log2_above(space.norm(y)) - log2_above(space.norm(z)))), slow};
+    return nearest(Real(0.5) * (log2_above(space.norm(y)) - log2_above(space.norm(z))));
   }
 
   // The mu for which mu X and its inverse have equal norms.
@@ -245,13 +227,13 @@ struct Logarithm : Operation {
       const Mask going = needs_root();
       if (roots == recipe.most_roots || !space.any(going)) return fail(going);
       const Scratch root(c);
-      const Root found = find_root(going, root);
-      correct(going, found.slow, root);
-      const Lane down = power_of_two(-found.middle);
-      if (has_direction) follow(going, found.slow, root, down);
+      Mask slow{};
+      const Lane middle = find_root(going, root, slow), down = power_of_two(-middle);
+      correct(going, slow, root);
+      if (has_direction) follow(going, slow, root, down);
       for (int i = 0; i < space.cells(); ++i) b[i] = select(going, down * root[i], b[i]);
       power = select(going, power + power, power);
-      shift = select(going, shift + power * found.middle, shift);
+      shift = select(going, shift + power * middle, shift);
     }
   }
 
