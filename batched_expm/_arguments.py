@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ._arithmetic import Array
+from ._backends import backend_of
 from ._backends.base import Backend, check_dtype
 from ._operations.base import Operand
 
 NUMBERS = (int, float, complex)
 _LISTS = (list, tuple)
+_STACK = "Join a framework's arrays with its own `stack`"
 
 
 class Value:
@@ -23,16 +25,21 @@ class Value:
         self.shape = () if isinstance(data, NUMBERS) else tuple(data.shape)
 
 
-def _holds_mask(data: Any) -> bool:
-    if isinstance(data, _LISTS):
-        return any([_holds_mask(x) for x in data if not isinstance(x, NUMBERS)])  # noqa: C419
-    return isinstance(data, np.ma.MaskedArray)
+def _leaves(data: Any) -> list[Any]:
+    """What nested lists hold, but for Python's numbers."""
+    if not isinstance(data, _LISTS):
+        return [data]
+    return [leaf for x in data if not isinstance(x, NUMBERS) for leaf in _leaves(x)]
+
+
+def _is_gap(x: Any) -> bool:
+    return x is None or type(x).__name__ == "NAType"  # of pandas
 
 
 def _with_nan(data: Any) -> Any:
-    """Plain data with NaN for each None and each masked entry. Whole numbers stay weak."""
+    """Plain data with NaN for each gap and each masked entry. Whole numbers stay weak."""
     if isinstance(data, _LISTS):
-        return [x if isinstance(x, NUMBERS) else nan if x is None else _with_nan(x) for x in data]
+        return [x if isinstance(x, NUMBERS) else nan if _is_gap(x) else _with_nan(x) for x in data]
     if isinstance(data, np.ma.MaskedArray):
         return data.filled(nan) if data.dtype.kind in "fc" else _with_nan([data.tolist()])[0]
     return data
@@ -40,12 +47,16 @@ def _with_nan(data: Any) -> Any:
 
 def _refuse_foreign(name: str, data: Any) -> None:
     """NumPy would take these, and get them wrong."""
-    if _holds_mask(data):
+    leaves = _leaves(data)
+    if any([isinstance(x, np.ma.MaskedArray) for x in leaves]):  # noqa: C419
         raise TypeError(
             f"{name} is a masked array, or holds one, and would lose its mask; pass "
             ".filled(np.nan), which makes the results that depend on the masked entries NaN"
         )
     if type(data) in _LISTS:  # PyTorch cannot compile their `__module__`
+        for x in leaves:
+            if (backend := backend_of(x)) and backend.has_derivative(x):
+                raise TypeError(f"{name} is a list, and would lose a derivative. {_STACK}")
         return
     if type(data).__module__.startswith(("scipy.sparse", "cupyx.scipy.sparse", "sparse.")):
         raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.toarray()")
@@ -63,7 +74,7 @@ def _as_numpy(name: str, data: Any) -> Array:
     except (ValueError, TypeError, RuntimeError) as error:
         raise TypeError(
             f"{name} (a {type(data).__name__}) does not make an array: {error}. "
-            "Pass one array, or nested lists of numbers with equal lengths"
+            f"Pass one array, or nested lists of numbers with equal lengths. {_STACK}"
         ) from error
 
 
@@ -96,13 +107,10 @@ def checked_value(operand: Operand, data: Any, backend: Backend, is_native: bool
         # The compiler of PyTorch 2.6 gets `is` wrong here.
         data = data if type(data) in (np.ndarray,) else _as_numpy(name, data)
         data, dtype = backend.describe_plain(name, data)
-        if (
-            dtype == "object"
-            and operand.has_gaps
-            and data.ndim
-            and any(x is None for x in data.flat)
-        ):
-            return checked_value(operand, data.tolist(), backend, False)
+        if dtype == "object" and operand.has_gaps and data.ndim:
+            plain = _with_nan(data.tolist())
+            if all(isinstance(x, np.number) for x in _leaves(plain)):
+                return checked_value(operand, plain, backend, False)
         if dtype == "object" and data.size and isinstance(data.flat[0], (timedelta, date)):
             dtype = "timedelta" if isinstance(data.flat[0], timedelta) else "datetime"
     check_dtype(name, dtype, data.dtype, operand.real)

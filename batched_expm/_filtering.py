@@ -1,9 +1,10 @@
 """Estimating the states of a sampled linear system from measurements."""
 
+import warnings
 from math import nan
 from typing import NamedTuple
 
-from ._arithmetic import Array, Arrays
+from ._arithmetic import Array, Arrays, batch_shape
 from ._backends import on_their_device
 from ._backends.results import result_type
 from ._inputs import Inputs, gather
@@ -38,6 +39,13 @@ def _as_tracks(arguments: Arrays, covariances: bool, engine: str) -> tuple[Input
     backend, n = inputs.backend, inputs.operands[0].shape[-1]
     if n == 0:
         raise ValueError("Ad must have at least one state; got pages of shape (0, 0)")
+    ad, qd, c, _, y = inputs.operands[:5]
+    if c.ndim == y.ndim == 2 and c.shape[0] > 1 and c.shape[:1] == batch_shape(ad, qd)[-1:]:
+        warnings.warn(
+            f"C and y are taken as {c.shape[0]} sensors with the same values at every step. For "
+            "one sensor with a row of regressors at each step, pass C[:, None]",
+            stacklevel=4,
+        )
     pages = [flatten(backend, x) for x in inputs.operands]
     if pages[4].shape[-1] == 0:  # no sensor is as good as one that measures nothing
         c, r, values = (backend.xp.sum(x, axis=-1, keepdims=True) for x in pages[2:5])

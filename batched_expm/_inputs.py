@@ -91,6 +91,12 @@ def _check_shapes(values: list[Value]) -> list[Shape | None]:
             )
             if wanted == "1" and "column" in value.operand.shorthand:
                 message += f". For a stack of sequences, pass {value.name}[..., None]"
+            elif value.name == "y" and len(owner.shape) == 2:
+                message += f". For a row at each step, pass {owner.name}[:, None]"
+            elif value.name == "noise":
+                message += ". A step takes n draws, whatever the width of G"
+            elif value.operand.shorthand == "identity" and len(value.shape) == 1:
+                message += ". For variances, pass their diag, or [:, None, None] for one a step"
             raise ValueError(message)
         sizes.update(pairs)
         owners = {**dict.fromkeys(axes, value), **owners}
@@ -100,7 +106,7 @@ def _check_shapes(values: list[Value]) -> list[Shape | None]:
 def _axes_after_time(values: list[Value], axis: Any) -> int:
     if isinstance(axis, bool) or not isinstance(axis, (int, Integral)):
         raise TypeError(f"axis must be an integer, got {axis!r}")
-    timed = [value for value in values if not value.operand.lacks_time]
+    axis, timed = int(axis), [value for value in values if not value.operand.lacks_time]
     rank = max(1, *[len(value.shape) - len(value.operand.axes) for value in timed])
     if not -rank <= axis < rank:
         shapes = " and ".join([f"{value.name} {value.shape}" for value in timed])
@@ -108,7 +114,7 @@ def _axes_after_time(values: list[Value], axis: Any) -> int:
             f"axis must be from {-rank} to {rank - 1}, as it counts the batch axes of {shapes}; "
             f"got {axis}"
         )
-    return int(rank - 1 - axis % rank)
+    return rank - 1 - axis % rank
 
 
 def _why_no_broadcast(values: list[Value], stacks: list[Array], axes_after_time: int) -> str:

@@ -110,6 +110,11 @@ class Backend(Arithmetic):
         """The diagonal of one square page, with zeros beside it."""
         return self.xp.where(self.eye(x) != 0, x, self.xp.zeros_like(x))
 
+    @staticmethod
+    def has_derivative(x: Array) -> bool:
+        """Whether x carries one that a conversion to NumPy would drop without a word."""
+        return False
+
     def unmasked(self, x: Array) -> Array:
         """An array of this library, with NaN for any entries that it masks."""
         return x

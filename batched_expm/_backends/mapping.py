@@ -32,5 +32,5 @@ def map_over(
     results = run(tuple(moved))
     if not sums:
         return results
-    pairs = list(zip(results, leading, strict=False))
-    return tuple(y if y is None else y.reshape(size, *x.shape[1:]) for y, x in pairs)
+    alike = zip(results, leading, strict=False)
+    return tuple(y if y is None else y.reshape(size, *x.shape[1:]) for y, x in alike)

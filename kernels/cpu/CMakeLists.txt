@@ -40,6 +40,10 @@ find_package(Threads REQUIRED)
 target_link_libraries(_batched_expm_cpu PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 
 file(GLOB workers CONFIGURE_DEPENDS workers/*.cpp)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # a loop that is unrolled late keeps its matrices in memory
+  set_source_files_properties(workers/expm.cpp PROPERTIES COMPILE_OPTIONS
+                              $<$<NOT:$<BOOL:${BATCHED_EXPM_CHECKED}>>:--param=max-completely-peeled-insns=2000>)
+endif()
 foreach(build IN LISTS builds)
   target_compile_definitions(_batched_expm_cpu PRIVATE BE_HAS_${build})
   add_library(${build}_kalman OBJECT kalman_worker.cpp)

@@ -52,7 +52,8 @@ struct LaneSpace : SingleThread<LaneType> {
   BE_INLINE Sides<Lane> sides(const Cell* x, int lines) const {
     Sides<Lane> found;
     for (int i = 0; i < lines; ++i)
-      for (int j = i + 1; j < order(); ++j) {
+      for (int j = N ? 1 : i + 1; j < order(); ++j) {  // fixed bounds are unrolled sooner
+        if (j <= i) continue;
         found.upper.include(x[i * order() + j]);
         found.lower.include(x[j * order() + i]);
       }

@@ -48,6 +48,21 @@ struct VectorTraits {
 #endif
   }
 
+  // A bit for each lane.
+  template <class Mask>
+  static BE_INLINE unsigned bits(Mask mask) {
+#if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
+    return lanes == 16 ? _mm512_movepi32_mask(__m512i(mask)) : _mm512_movepi64_mask(__m512i(mask));
+#elif BE_VECTOR_BYTES == 32 && defined(__AVX__)
+    return lanes == 8 ? _mm256_movemask_ps(__m256(mask)) : _mm256_movemask_pd(__m256d(mask));
+#else
+    unsigned found = 0;
+    if (any(mask))
+      for (int lane = 0; lane < lanes; ++lane) found |= unsigned(mask[lane] != 0) << lane;
+    return found;
+#endif
+  }
+
   template <class Function>
   static BE_INLINE Vector<Real> map(Vector<Real> x, Function function) {
     for (int lane = 0; lane < lanes; ++lane) x[lane] = Real(function(x[lane]));
@@ -159,6 +174,30 @@ BE_INLINE void store_first(void* to, V x, int count) {
 #else  // AVX2's masked store is slow on AMD's processors
   for (int lane = 0; lane < count; ++lane) static_cast<RealOf<V>*>(to)[lane] = x[lane];
 #endif
+}
+
+// Stores the lanes whose bits are set, and says how many. It may write a whole vector.
+BE_INLINE int store_chosen(int* to, Vector<int> x, unsigned bits) {
+#if BE_VECTOR_BYTES == 64 && defined(__AVX512F__)
+  store_unaligned(to, _mm512_maskz_compress_epi32(__mmask16(bits), __m512i(x)));
+#elif BE_VECTOR_BYTES == 32 && defined(__AVX2__)
+  struct Table {
+    unsigned char lanes[256][8]{};
+    constexpr Table() {
+      for (int set = 0; set < 256; ++set)
+        for (int lane = 0, count = 0; lane < 8; ++lane)
+          if (set >> lane & 1) lanes[set][count++] = lane;
+    }
+  };
+  static constexpr Table table;
+  const __m128i lanes = _mm_cvtsi64_si128(load_unaligned<long long>(table.lanes[bits]));
+  store_unaligned(to, _mm256_permutevar8x32_epi32(__m256i(x), _mm256_cvtepu8_epi32(lanes)));
+#else
+  int count = 0;
+  for (int lane = 0; lane < BE_VECTOR_BYTES / 4; count += bits >> lane++ & 1) to[count] = x[lane];
+  return count;
+#endif
+  return __builtin_popcount(bits);
 }
 
 // Lane i of the result is lane Pattern::source(i) of a followed by b.

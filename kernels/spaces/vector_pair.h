@@ -55,6 +55,10 @@ struct Traits<VectorPair<V>> {
   static BE_INLINE bool any(VectorPair<Mask> mask) {
     return Traits<V>::any(mask.low | mask.high);
   }
+  template <class Mask>
+  static BE_INLINE unsigned bits(VectorPair<Mask> mask) {
+    return Traits<V>::bits(mask.low) | Traits<V>::bits(mask.high) << lanes / 2;
+  }
 };
 
 template <class To, class From>

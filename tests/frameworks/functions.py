@@ -24,6 +24,11 @@ def _simulate(a, **options):
     return be.simulate(a, a[..., 0, :], steps, B=a, u=a, G=g, noise=g, **options)
 
 
+def _propagate(a, **options):
+    ad, start, drive = _timeless(_timeless(a)) / 2, a[..., :1, :], a[..., None, :]
+    return be.propagate(ad, start, drive, axis=-2, **options)[..., 0, :]
+
+
 def _model(a):
     ad, covariance = _timeless(a) / 2, a @ a.swapaxes(-1, -2)
     noise = _timeless(covariance)
@@ -54,7 +59,7 @@ FUNCTIONS = {
     ),
     "stationary_covariance": lambda a, **options: be.stationary_covariance(a, a * a, **options),
     "cont2discrete": _sampled,
-    "propagate": lambda a, **options: be.propagate(_timeless(a) / 2, a[..., 0, :], a, **options),
+    "propagate": _propagate,
     "simulate": _simulate,
     "kalman_filter": lambda a, **options: _all_of(be.kalman_filter(*_model(a), **options)),
     "kalman_smoother": lambda a, **options: _all_of(be.kalman_smoother(*_model(a), **options)),

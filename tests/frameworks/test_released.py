@@ -4,11 +4,12 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pytest
 import reference
 import torch
 from helpers import assert_close
 from numpy.testing import assert_allclose
-from released import make_second
+from released import make_second, make_third
 from torch.utils._pytree import tree_leaves
 
 import batched_expm as be
@@ -53,36 +54,39 @@ def test_an_exported_program_runs_and_differentiates():
     assert torch.autograd.gradcheck(program.module(), a)
 
 
-def second_release():
-    return pickle.loads((STORED / "second.pickle").read_bytes())
+def stored(release):
+    return pickle.loads((STORED / f"{release}.pickle").read_bytes())
 
 
 def assert_same(found, expected):
     for x, y in zip(tree_leaves(found), tree_leaves(expected), strict=True):
-        assert_allclose(x, y, rtol=0, atol=1e-13 * abs(y).max())
+        assert_allclose(x, y, rtol=0, atol=1e-13 * abs(y).max(initial=0))
 
 
-def test_pickles_of_the_second_release():
-    stored, now = second_release(), make_second.results(A)
-    assert stored["function"] is be.simulate
-    assert list(map(type, stored["results"])) == list(map(type, now))
-    assert_same(now, stored["results"])
+@pytest.mark.parametrize(("release", "maker"), [("second", make_second), ("third", make_third)])
+def test_pickles_of_later_releases(release, maker):
+    then, now = stored(release)["results"], maker.results(A)
+    assert stored("second")["function"] is be.simulate
+    assert list(map(type, then)) == list(map(type, now))
+    assert_same(now, then)
 
 
-def test_released_operators_keep_their_schemas():
+@pytest.mark.parametrize(("release", "count"), [("second", 27), ("third", 36)])
+def test_released_operators_keep_their_schemas(release, count):
     be.expm(torch.eye(1))
-    schemas = second_release()["schemas"]
-    assert len(schemas) == 27
+    schemas = stored(release)["schemas"]
+    assert len(schemas) == count
     for schema in schemas:
         name = schema[len("batched_expm::") : schema.index("(")]
         assert str(getattr(torch.ops.batched_expm, name).default._schema) == schema
 
 
-def test_an_exported_program_of_the_second_release_runs_and_differentiates():
+@pytest.mark.parametrize(("release", "place"), [("second", 7), ("third", 1)])
+def test_an_exported_program_of_a_later_release_runs_and_differentiates(release, place):
     be.expm(torch.eye(1))
-    program, a = torch.export.load(STORED / "second.pt2").module(), torch.tensor(A)
-    assert_same(program(a), second_release()["outputs"])
-    assert type(program(a)[0][7]) is type(be.discretize_diffusion(A, A, 1))
+    program, a = torch.export.load(STORED / f"{release}.pt2").module(), torch.tensor(A)
+    assert_same(program(a), stored(release)["outputs"])
+    assert type(program(a)[0][place]) is type(be.discretize_diffusion(A, A, 1))
     assert torch.autograd.gradcheck(
         lambda a: tuple(tree_leaves(program(a))), a.requires_grad_(), fast_mode=True
     )

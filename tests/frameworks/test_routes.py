@@ -2,6 +2,7 @@
 
 import sys
 from functools import cache, partial
+from inspect import signature
 
 import dask.array as da
 import jax
@@ -80,6 +81,7 @@ TORCH = {
     "vectorized forward": vectorized("forward-mode"),
     "vectorized reverse": vectorized("reverse-mode"),
     "vmap": lambda loss, a, v: (func.vmap(func.grad(loss))(torch.stack([a / 2, a]))[1] * v).sum(),
+    "nested vmap": lambda loss, a, v: (func.vmap(func.jacfwd(loss))(a[None])[0] * v).sum(),
     "linearize": lambda loss, a, v: func.linearize(loss, a)[1](v),
     "make_fx": lambda loss, a, v: make_fx(lambda a, v: slope(loss, a, v))(a / 2, -v)(a, v),
     "compile": compiled(slope),
@@ -87,6 +89,7 @@ TORCH = {
 }
 TORCH_SECOND = {
     "hvp": lambda loss, a, v: functional.hvp(loss, a, v)[1],  # at a cotangent of zero
+    "vmap of hessian": lambda f, a, v: (func.vmap(func.hessian(f))(a[None])[0] * v).sum((2, 3)),
     "dispatch mode": in_a_dispatch_mode,
     "vectorized hessian": vectorized_hessian("reverse-mode"),
     "vectorized forward hessian": vectorized_hessian("forward-mode"),
@@ -203,6 +206,22 @@ def test_a_cotangent_of_zero_gives_a_gradient_of_zero(name, engine):
 
 
 @every_function
+def test_a_tangent_may_be_wider_than_its_tensor(name):
+    """As that of a float32 scalar times a Python number is."""
+    loss, a, v = squares(FUNCTIONS[name]), torch.tensor(A).float(), torch.tensor(V).float()
+    found = func.jacfwd(lambda x: loss(a + (0.5 * x) * v))(torch.tensor(0.0))
+    assert_allclose(2 * found, truth(name, False), rtol=1e-3)
+
+
+def test_a_list_never_drops_a_derivative():
+    with pytest.raises(TypeError, match="lose a derivative.*stack"):
+        by_dual_tensors(lambda k: be.expm([[0, 1], [-k, 0]]).sum() + k, *torch.ones(2))
+    for gradient, k in (func.grad, torch.ones(())), (jax.grad, 1.0):
+        with pytest.raises(TypeError, match="stack"):
+            gradient(lambda k: be.expm([[0, 1], [-k, 0]]).sum())(k)
+
+
+@every_function
 def test_dask_gives_what_numpy_does(name):
     found = FUNCTIONS[name](da.from_array(STACK, chunks=2)).compute(scheduler="synchronous")
     assert_allclose(found, FUNCTIONS[name](STACK), rtol=1e-12)
@@ -212,7 +231,7 @@ def test_dask_gives_what_numpy_does(name):
 @pytest.mark.parametrize("hide", [lambda x: x, list, lambda x: [list(row) for row in x]])
 def test_a_mask_is_never_lost(name, hide):
     function = getattr(be, name)
-    count = function.__code__.co_argcount - len(function.__defaults__ or ())
+    count = sum(x.default is x.empty for x in signature(function).parameters.values())
     arguments = [hide(np.ma.masked_equal(A, 1))] + [A] * (count - 1)
     with pytest.raises(TypeError, match=r"masked.*filled\(np.nan\)"):
         function(*([[*arguments, A, A], 0.5] if name == "cont2discrete" else arguments))

@@ -241,3 +241,20 @@ def test_without_covariances(run):
         assert found.P is None
         assert_allclose(found.x, whole.x, rtol=1e-11)
     assert_array_equal(whole.log_likelihood, be.kalman_filter(*given).log_likelihood)
+
+
+def test_a_table_of_objects_may_have_gaps():
+    gap = type("NAType", (), {})()  # as a nullable frame of pandas holds
+    y = np.array([[1, gap], [np.float32(2), np.nan], [None, 0.5]], object)
+    expected = be.kalman_filter(np.eye(2), 1, np.eye(2), 1, [[1, np.nan], [2, np.nan], [np.nan, 0.5]], 0, 1)
+    assert_allclose(be.kalman_filter(np.eye(2), 1, np.eye(2), 1, y, 0, 1).x, expected.x)
+    with pytest.raises(TypeError, match="dtype object"):
+        be.kalman_filter(np.eye(2), 1, np.eye(2), 1, np.array([[1, "a"]], object), 0, 1)
+
+
+def test_regressors_without_their_axis_of_sensors_are_noticed():
+    ad, regressors = np.ones((5, 2, 2)), np.ones((5, 2))
+    with pytest.warns(UserWarning, match=r"5 sensors.*C\[:, None\]"):
+        be.kalman_filter(ad, 1, regressors, 1, np.ones(5), 0, 1)
+    with pytest.raises(ValueError, match=r"C\[:, None\]"):
+        be.kalman_filter(ad, 1, regressors, 1, np.ones((5, 1)), 0, 1)

@@ -20,6 +20,7 @@ from .backend import TorchBackend
 from .probes import (
     PLAIN_TYPES,
     has_derivative,
+    has_wider_tangent,
     is_jit_tracing,
     is_legacy_batched,
     is_plain,
@@ -104,7 +105,9 @@ class _Eager(torch.autograd.Function):
             operands = tuple(
                 x if x is None else forward_ad.unpack_dual(x, level=0).primal for x in saved
             )
-            found = _point(ctx, operands).push(tangents[: len(operands)])
+            pairs = zip(tangents, operands, strict=False)  # see `has_wider_tangent`
+            tangents = tuple(d if d is None or d.dtype == x.dtype else d.to(x) for d, x in pairs)
+            found = _point(ctx, operands).push(tangents)
             return tuple(x if x is None else x.contiguous() for x in found)
 
 
@@ -180,6 +183,8 @@ class AutogradBackend(TorchBackend):
     def shortcut(general: General) -> Shortcut:
         return _shortcut
 
+    has_derivative = staticmethod(has_derivative)
+
     def lowers_float32(self, like: Array) -> bool:
         if torch.compiler.is_dynamo_compiling():
             from . import dynamo  # noqa: F401
@@ -197,6 +202,8 @@ class AutogradBackend(TorchBackend):
         return tuple([self.promoted(x, (*operands, double)) for x in operands])
 
     def convert(self, x: Any, dtype: str) -> Array:
+        if not torch.compiler.is_compiling() and has_wider_tangent(x):
+            x = x.to(x.dtype, copy=True)
         if torch.compiler.is_compiling() or not (isinstance(x, torch.Tensor) and is_jit_tracing()):
             return super().convert(x, dtype)
         target = getattr(torch, dtype)

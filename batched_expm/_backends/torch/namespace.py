@@ -1,7 +1,9 @@
 """PyTorch's array API namespace, with each view under the name that every mode of PyTorch knows.
 
-The older vmap behind `vectorize=True` has no rule for the aliases that array-api-compat calls.
+Both `func.vmap` and the older one behind `vectorize=True` lack rules for some aliases.
 """
+
+from typing import Any
 
 from array_api_compat.torch import *  # noqa: F403
 
@@ -14,3 +16,7 @@ def matrix_transpose(x: Array) -> Array:
 
 def broadcast_to(x: Array, shape: Shape) -> Array:
     return x.expand(shape)
+
+
+def moveaxis(x: Array, source: Any, destination: Any) -> Array:
+    return x.movedim(source, destination)

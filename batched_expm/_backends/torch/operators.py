@@ -22,6 +22,7 @@ from ..._operations.base import Operation, Task
 from ..._options import check_options
 from ..base import check_dtype
 from ..mapping import map_over
+from . import namespace
 from .backend import TorchBackend
 
 _OPTIONS = "str method, float[] settings, float? tol, str engine, int k, int wanted"
@@ -125,7 +126,7 @@ def mapped(
     run: Callable[[Task, Arrays], Arrays], task: Task, operands: Arrays, axes: Any
 ) -> tuple[Arrays, tuple[int | None, ...]]:
     """The results under `vmap`, and their mapped axes."""
-    results = map_over(torch, partial(run, task), operands, axes, task.operation.sums)
+    results = map_over(namespace, partial(run, task), operands, axes, task.operation.sums)
     return results, tuple(None if x is None else 0 for x in results)
 
 

@@ -113,8 +113,18 @@ def has_derivative(x: Any) -> bool:
         return False
     if x.requires_grad and torch.is_grad_enabled():
         return True
+    return _tangent(x) is not None
+
+
+def _tangent(x: Array) -> Array | None:
     may_be_dual = not _KNOWS_LEVEL or forward_ad._current_level >= 0
-    return may_be_dual and forward_ad.unpack_dual(x).tangent is not None
+    return forward_ad.unpack_dual(x).tangent if may_be_dual else None
+
+
+def has_wider_tangent(x: Any) -> bool:
+    """As a float32 scalar times a Python number has, which a matrix product then refuses."""
+    tangent = _tangent(x) if isinstance(x, torch.Tensor) else None
+    return tangent is not None and tangent.dtype != x.dtype
 
 
 def is_hidden(x: Array) -> bool:

@@ -108,7 +108,7 @@ struct Exponential {
     const Mask extreme = (top < Real(0x1p-12)) | (top > Real(0x1p12));
     unit = Normalised<Lane>{};
     if (timed || !sole_operand) unit = normalise(a, space.cells(), top);
-    else if (BE_RARELY(space.any(extreme)))
+    else if (BE_RARELY(any_special(space, extreme)))
       unit = normalise(a, space.cells(), select(extreme, top, splat<Lane>(1)));
     shifted = false;
     if (recipe.cluster > 0) centre(timed);
@@ -118,7 +118,7 @@ struct Exponential {
     lifted = Lane{};
     const Mask small = (log_square < -recipe.slack) & (square_norm > Real(0));
     const Mask needy = timed || !sole_operand ? small : small & extreme;
-    if (BE_RARELY(space.any(needy))) lift(needy);
+    if (!is_plain<Space> && BE_RARELY(space.any(needy))) lift(needy);
     if constexpr (Space::adaptive)
       log_radius[0] = Real(0.5) * (log_square + log2_above(space.norm(taylor.power[0])));
   }
@@ -144,11 +144,14 @@ struct Exponential {
     Lane radius = recipe.cluster * magnitude(mu);
     // A small shift gains nothing. With a t its size is still open, as the powers serve every t.
     if (!timed) radius = select(radius > power_of_two(-unit.exponent), radius, Lane{});
-    if (!space.any(radius > Real(0))) return;
+    if (!is_plain<Space> && !space.any(radius > Real(0))) return;
     Lane spread{};
     space.each_diagonal(
         a, [&](Number entry, int) BE_LAMBDA { spread = larger(spread, magnitude(entry - mu)); });
-    if (!space.any(space.most(spread) < radius)) return;
+    if constexpr (is_plain<Space>)  // still at most the norm
+      spread = Space::fixed_order == 2 ? Real(0.999) * spread + structure.largest_rate
+                                       : larger(spread, structure.largest_rate);
+    if (!any_special(space, space.most(spread) < radius)) return;
     space.each_diagonal(a, [&](Number& entry, int i) BE_LAMBDA {
       space.set(spare, i, entry);
       entry = entry - mu;
@@ -191,7 +194,8 @@ struct Exponential {
     if (BE_RARELY(structure.any_one_sign))
       log_norm = select(positive, structure.log_norm(log_norm, recipe), log_norm);
     // As a branch, this lets the processor run ahead of the norms.
-    const Lane excess = log_norm - scheme->log_threshold;
+    Lane excess = log_norm - scheme->log_threshold;
+    if constexpr (is_plain<Space>) excess = select(space.special, Lane{}, excess);
     squarings = Lane{};
     if (space.any(excess > Real(0))) squarings = nearest(larger(excess, Lane{}) + Real(0.5));
     set_step(exponent);
@@ -205,7 +209,8 @@ struct Exponential {
 
   // For tA = 2^exponent time unit.
   BE_INLINE void set_step(Lane exponent) {
-    step = scale_by(time, exponent - squarings);
+    step =
+        is_plain<Space> ? number(power_of_two(-squarings)) : scale_by(time, exponent - squarings);
     Number* weight = taylor.weight;
     weight[0] = step;
     for (int k = 1; k < taylor.count; ++k)

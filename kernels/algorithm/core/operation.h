@@ -33,7 +33,8 @@ struct Setup : Allocator<Space> {
 struct Operation {
   template <class Space>
   using Core = Exponential<Space>;
-  // Whether a page takes so few instructions that the CPU should work on two vectors at once.
+  // Whether a small page takes so few instructions that the CPU should work on two vectors at once,
+  // and first try cpu/pages/plain.h.
   static constexpr bool light = false;
   // The CPU has code of its own for each real order up to this one, and each complex order up to
   // half of it. It always has for order 1. Each order lengthens the build, so what is seldom used

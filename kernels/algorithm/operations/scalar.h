@@ -63,6 +63,27 @@ struct ScalarIntegral {
   }
 };
 
+// One column of all the pages at hand.
+template <class Number, class Pages>
+struct PagesColumn {
+  Pages& pages;
+  const Window window;
+
+  // From a number for each page to one for each entry of this, and back as a sum.
+  static BE_INLINE Number own(Number x) { return x; }
+  static BE_INLINE void add(Number& sum, Number x) { sum = sum + x; }
+
+  BE_INLINE Number read(int slot) const {
+    Number x[1];
+    pages.load(slot, x, window);
+    return *x;
+  }
+  BE_INLINE void store(int slot, Number x) const { pages.store(slot, &x, window); }
+  BE_INLINE void store_gradient(int slot, Number x) const {
+    pages.store_gradient(slot, &x, window);
+  }
+};
+
 template <class Space, class Slots, class Pages>
 struct ScalarPages {
   BE_TYPES_OF(Space);
@@ -166,17 +187,32 @@ struct ScalarPages {
     store(Slots::phi, m.outer * m.inner);
   }
 
+  // visit(piece) for pieces that make up all columns of B but the first.
+  template <class Visit>
+  BE_INLINE void each_further_input(Visit visit) const {
+    const long long columns = pages.columns(Slots::B);
+    if constexpr (Space::pages > 1)
+      if (pages.each_row_piece(columns, visit)) return;
+    for (long long j = 1; j < columns; ++j) visit(PagesColumn<Number, Pages>{pages, {j, 1, 1}});
+  }
+
   // Bd = m B.
   BE_INLINE void hold() {
     const Number a = operand(slot_a), b = operand(Slots::B);
     const Integral integral(a, real(time()));
     const auto m = integral.factors();
-    const long long columns = pages.columns(Slots::B);
-    for (long long j = 1; j < columns; ++j) operand(Slots::B, j);
+    Number flaws{};  // NaN where an input is not finite
+    each_further_input([&](auto piece) BE_LAMBDA {
+      const Number other = piece.read(Slots::B);
+      piece.add(flaws, other - other);
+    });
+    top = larger(top, binade(flaws));
     store(Slots::Ad, integral.e);
     store(Slots::Bd, m.outer * (m.inner * b));
-    for (long long j = 1; j < columns; ++j)
-      store(Slots::Bd, m.outer * (m.inner * read(Slots::B, j)), j);
+    const Number outer = checked(m.outer);
+    each_further_input([&](auto piece) BE_LAMBDA {
+      piece.store(Slots::Bd, piece.own(outer) * (piece.own(m.inner) * piece.read(Slots::B)));
+    });
   }
 
   BE_INLINE void hold_reverse() {
@@ -185,18 +221,23 @@ struct ScalarPages {
     const Integral integral(a, t);
     const Number e = conjugate(integral.e), grad_x = e * operand(Slots::grad_Ad);
     Number grad_a = t * grad_x + integral.rate_gradient(b, g);
-    Number grad_t = conjugate(a) * grad_x + conjugate(b) * (e * g);
-    const long long columns = pages.columns(Slots::B);
-    for (long long j = 1; j < columns; ++j) {
-      const Number other_b = operand(Slots::B, j), other_g = operand(Slots::grad_Bd, j);
-      grad_a = grad_a + integral.rate_gradient(other_b, other_g);
-      grad_t = grad_t + conjugate(other_b) * (e * other_g);
-    }
+    Number grad_t = conjugate(a) * grad_x + conjugate(b) * (e * g), flaws{};
+    each_further_input([&](auto piece) BE_LAMBDA {
+      const Number b = piece.read(Slots::B), g = piece.read(Slots::grad_Bd);
+      const Number scale = piece.own(integral.slope_scale), rest = piece.own(integral.slope_rest);
+      piece.add(flaws, (b - b) + (g - g));
+      piece.add(grad_a, conjugate(scale * b) * (conjugate(rest) * g));
+      piece.add(grad_t, conjugate(b) * (piece.own(e) * g));
+    });
+    top = larger(top, binade(flaws));
     store_gradient(Slots::grad_A, grad_a);
     store_time_gradient(Slots::grad_dt, grad_t);
     store_gradient(Slots::grad_B, conjugate(integral.m) * g);
-    for (long long j = 1; j < columns; ++j)
-      store_gradient(Slots::grad_B, conjugate(integral.m) * read(Slots::grad_Bd, j), j);
+    if (!pages.has(Slots::grad_B)) return;
+    const Number m = checked(conjugate(integral.m));
+    each_further_input([&](auto piece) BE_LAMBDA {
+      piece.store_gradient(Slots::grad_B, piece.own(m) * piece.read(Slots::grad_Bd));
+    });
   }
 
   // Qd = m Re(Q), where m has the rate 2 Re(a).

@@ -9,9 +9,9 @@ namespace {
 template <class Real, int parts, int group>
 struct Order {
   using V = Vector<Real>;
-  static constexpr int lanes = Traits<V>::lanes, classes = 32;
+  static constexpr int lanes = Traits<V>::lanes, keys_at_once = BE_VECTOR_BYTES / sizeof(int);
 
-  int index[longest_run + group];
+  int index[longest_run + group + keys_at_once];
   int kept = 0;  // how many indices are known to be in place
 
   // Spare lanes repeat the last page, and store the same values again.
@@ -52,7 +52,7 @@ struct Order {
     return sum;
   }
 
-  // A counting sort by the Frobenius norm of tA, in half octaves; false if that is not worthwhile.
+  // Sorts roughly by the Frobenius norm of tA; false if that is not worthwhile.
   template <int N>
   BE_OUTLINED bool sort(const Job& job, const Run& run) {
     const int n = N ? N : job.n;
@@ -60,7 +60,7 @@ struct Order {
     const bool dense = is_contiguous<Real, parts>(a, n, n) ||
                        is_contiguous<Real, parts>({0, a.column, a.row}, n, n);
     if (run.pages < 3 * group || !dense) return false;
-    Real size[longest_run];
+    Real size[longest_run + keys_at_once];
     const auto each = [&](const char* page, std::ptrdiff_t stride, auto visit, int first = 0)
                           BE_LAMBDA {
                             for (int i = first; i < run.pages; ++i)
@@ -80,26 +80,36 @@ struct Order {
     }
     if (job.rows[slot_t] == 1)
       each(run.first[slot_t], t.page, [](Real& x, const char* page) { x *= energy(page, parts); });
-    // Pages without squarings are most, and need no counting.
-    struct {
-      short page, size;
-    } large[longest_run];
-    int start[classes + 1] = {}, small = 0, others = 0;
-    for (int i = 0; i < run.pages; ++i) {
-      const int exponent = int(bit_cast<BitsOf<Real>>(size[i]) >> Format<Real>::fraction_bits) -
-                           Format<Real>::max_exponent;
-      index[small] = i;
-      large[others] = {short(i), short(smaller(exponent, classes - 1))};
-      small += exponent < 0;
-      others += exponent >= 0;
-    }
-    start[0] = small;
-    for (int i = 0; i < others; ++i) ++start[large[i].size + 1];
-    for (int c = 1; c < classes; ++c) start[c] += start[c - 1];
-    for (int i = 0; i < others; ++i) index[start[large[i].size]++] = large[i].page;
+    sift(size, run.pages);
     pad(run.pages);
     kept = 0;
     return true;
+  }
+
+  // Each pass takes out the pages below a limit, which grows by about one squaring. A page's key is
+  // the float of its size, with its number in the last bits.
+  BE_INLINE void sift(Real* size, int pages) {
+    using Keys = Vector<int>;
+    using Sizes = Vector<Real, keys_at_once * sizeof(Real)>;
+    constexpr int page_bits = longest_run - 1, one = 127 << 23, growth = 3 << 22;
+    int keys[longest_run + keys_at_once];
+    store_unaligned(size + pages, Sizes{});
+    const Keys numbers = __builtin_convertvector(lane_numbers<Vector<float>>(), Keys);
+    for (int i = 0; i < pages; i += keys_at_once) {
+      const auto x = __builtin_convertvector(load_unaligned<Sizes>(size + i), Vector<float>);
+      store_unaligned(keys + i, (Keys(x) & ~page_bits) | (numbers + i));
+    }
+    for (int placed = 0, limit = one; placed < pages; limit += growth) {
+      const int count = pages - placed;
+      const bool is_last = count <= group || limit > one + 20 * growth;
+      for (int i = 0, left = 0; i < count; i += keys_at_once) {
+        const Keys x = load_unaligned<Keys>(keys + i);
+        const unsigned all = (1u << smaller(count - i, keys_at_once)) - 1;
+        const unsigned below = is_last ? all : all & Traits<Vector<float>>::bits(x < limit);
+        placed += store_chosen(index + placed, x & page_bits, below);
+        left += store_chosen(keys + left, x, all & ~below);
+      }
+    }
   }
 };
 

@@ -27,19 +27,28 @@ struct LinePages {
     return run.first[slot] + line * strides.line + start * strides.page + column * strides.column;
   }
 
-  BE_INLINE Cell number(int slot, long long column = 0) const {
-    const char* from = address(slot, column);
-    const std::ptrdiff_t stride = job.strides[slot].page;
+  static BE_INLINE Cell read(const char* from, std::ptrdiff_t stride, int count) {
     if (stride == sizeof(Entry)) return load_cell<V, parts>(from, count);
     if (stride == 0)
       return PageSpace<Real, parts>::everywhere(*reinterpret_cast<const Entry*>(from));
     return gather(from, stride, count);
   }
 
+  static BE_INLINE void write(char* to, std::ptrdiff_t stride, int count, Cell x) {
+    if (stride == sizeof(Entry)) store_cell(to, x, count);
+    else scatter(to, stride, count, x);
+  }
+
+  static BE_INLINE Entry sum_of_first(Cell x, int count) {
+    return sum_of_lanes(select(lane_numbers<V>() < Real(count), x, Cell{}));
+  }
+
+  BE_INLINE Cell number(int slot, long long column = 0) const {
+    return read(address(slot, column), job.strides[slot].page, count);
+  }
+
   BE_INLINE void store_number(int slot, Cell x, long long column = 0) const {
-    const std::ptrdiff_t stride = job.strides[slot].page;
-    if (stride == sizeof(Entry)) store_cell(address(slot, column), x, count);
-    else scatter(address(slot, column), stride, count, x);
+    write(address(slot, column), job.strides[slot].page, count, x);
   }
 
   BE_INLINE void load(int slot, Cell* x, Window window) const { *x = number(slot, window.first); }
@@ -52,9 +61,49 @@ struct LinePages {
     if (!(job.folded >> slot & 1)) return store(slot, x, window);
     if (job.strides[slot].page != 0)
       return store_number(slot, line > 0 ? number(slot, window.first) + *x : *x, window.first);
-    const Entry sum = sum_of_lanes(select(lane_numbers<V>() < Real(count), *x, Cell{}));
+    const Entry sum = sum_of_first(*x, count);
     Entry& total = *reinterpret_cast<Entry*>(address(slot, window.first));
     total = start > 0 ? total + sum : sum;
+  }
+
+  // The counterpart of `PagesColumn` in scalar.h, with the columns of one page in the lanes.
+  struct RowPiece {
+    const LinePages& pages;
+    const int lane;
+    const long long first;
+    const int count;
+
+    BE_INLINE char* address(int slot) const {
+      return pages.address(slot, first) + lane * pages.job.strides[slot].page;
+    }
+    BE_INLINE Cell own(const Cell& x) const {
+      if constexpr (parts == 1) return x[lane] - V{};
+      else return {x.re[lane] - V{}, x.im[lane] - V{}};
+    }
+    BE_INLINE void add(Cell& sum, Cell x) const {
+      const Cell all = PageSpace<Real, parts>::everywhere(sum_of_first(x, count));
+      sum = select(lane_numbers<V>() == Real(lane), sum + all, sum);
+    }
+    BE_INLINE Cell read(int slot) const {
+      return LinePages::read(address(slot), pages.job.strides[slot].column, count);
+    }
+    BE_INLINE void store(int slot, Cell x) const {
+      write(address(slot), pages.job.strides[slot].column, count, x);
+    }
+    BE_INLINE void store_gradient(int slot, Cell x) const {
+      const int earlier = pages.job.strides[slot].page != 0 ? pages.line : pages.start + lane;
+      store(slot, pages.job.folded >> slot & 1 && earlier > 0 ? read(slot) + x : x);
+    }
+  };
+
+  // Visits all columns but the first; false if they are too few for that to pay.
+  template <class Visit>
+  BE_INLINE bool each_row_piece(long long columns, Visit visit) const {
+    if (columns < 6) return false;
+    for (int lane = 0; lane < count; ++lane)
+      for (long long j = 1; j < columns; j += Space::pages)
+        visit(RowPiece{*this, lane, j, int(smaller<long long>(columns - j, Space::pages))});
+    return true;
   }
 
   static BE_OUTLINED Cell gather(const char* from, std::ptrdiff_t stride, int count) {

@@ -3,6 +3,7 @@
 
 #include "algorithm/core/operation.h"
 #include "cpu/pages/order.h"
+#include "cpu/pages/plain.h"
 #include "cpu/pages/scalar_transfer.h"
 #include "cpu/worker.h"
 
@@ -38,9 +39,9 @@ class Prefetcher {
 };
 
 // `varying` has a bit for each operand that changes along a run.
-template <class Space, template <class> class Pages, class Operation>
+template <class Space, template <class> class Pages, template <class> class OperationIn>
 BE_INLINE void work_through_runs(const Job& job, const Space& space, unsigned varying,
-                                 Operation& operation) {
+                                 OperationIn<Space>& operation) {
   Order<Real, parts, Space::pages> order;
   const Prefetcher prefetcher(job);
   Run next, run{};
@@ -51,7 +52,10 @@ BE_INLINE void work_through_runs(const Job& job, const Space& space, unsigned va
     if (run.early) more = next_run(job.queue, next);
     const bool sorted = Space::pages > 1 && order.template sort<Space::fixed_order>(job, run);
     if (!sorted) order.keep(run.pages);
-    for (int start = 0; start < run.pages; start += Space::pages) {
+    int count = run.pages;
+    if constexpr (OperationIn<Space>::light && parts == 1 && Space::fixed_order > 1)
+      if (sorted) order.pad(count = work_on_plain_pages<Space, OperationIn>(job, run, order.index));
+    for (int start = 0; start < count; start += Space::pages) {
       const bool consecutive = !sorted && start + Space::pages <= run.pages;
       Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, changed}};
       if (sorted) prefetcher.fetch(next, start, Space::pages);

@@ -46,6 +46,8 @@ WITH_KERNEL = {
     "discretize_noise": (be.discretize_noise, A, Q, T),
     "discretize_diffusion": (be.discretize_diffusion, A, B, T),
     "stationary_covariance": (be.stationary_covariance, STABLE, Q),
+    "logm": (be.logm, -STABLE),
+    "undiscretize": (be.undiscretize, -STABLE, B, T),
     "propagate": (be.propagate, A[:, None], X0, NOISE),
     "propagate-axis": (partial(be.propagate, axis=0), A, X0, NOISE.swapaxes(0, 1)),
     "simulate": (simulate, STABLE, X0, B, U, NOISE),
