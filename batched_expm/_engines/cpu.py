@@ -27,6 +27,7 @@ _LONGEST_RUN, _WIDEST_VECTOR = contract.constant("longest_run"), contract.consta
 _LARGEST_IN_LANES = contract.constant("largest_in_lanes")
 _WIDEST_ROW = contract.constant("widest_row")
 _TRACK_GROUP = 48  # fills whole vectors, and whole tiles of the rows of larger states
+_DIAGONAL_GROUP = contract.constant("diagonal_vectors") * _WIDEST_VECTOR
 
 
 class Call(NamedTuple):
@@ -63,6 +64,7 @@ def _run_tracks(n: int, tracks: int, track_nanoseconds: float) -> int:
     if tracks < 2 * _WIDEST_VECTOR:
         return 1 if tracks < 4 else 4 if n >= _WIDEST_VECTOR else 8
     group = _TRACK_GROUP if tracks >= 8 * _TRACK_GROUP else _WIDEST_VECTOR
+    group = _DIAGONAL_GROUP if n == 1 and tracks >= 4 * _DIAGONAL_GROUP else group
     wanted = max(_RUN_NANOSECONDS / track_nanoseconds, min(tracks / 16, 4 * _TRACK_GROUP))
     return group * max(1, int(min(wanted, _LONGEST_RUN) / group))
 

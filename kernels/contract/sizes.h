@@ -4,8 +4,9 @@
 
 // Up to this order a page or a track may take one lane. Beyond it, all lanes overflow the caches.
 constexpr int largest_in_lanes = 24;
-constexpr int widest_vector = 16;  // in lanes, of any build
-constexpr int longest_run = 1024;  // in pages, that can be sorted
+constexpr int widest_vector = 16;    // in lanes, of any build
+constexpr int longest_run = 1024;    // in pages, that can be sorted
+constexpr int diagonal_vectors = 8;  // of tracks of order 1, that the CPU follows at once
 
 // Gd takes at most so many Legendre terms for one state, and one more for each further state of a
 // chain of up to this length.

@@ -11,12 +11,15 @@ using Lanes = Vector<double>;
 constexpr int lanes = Traits<Lanes>::lanes;
 using Given = KalmanReverse<MatrixTracks<double, 0>>::Slots;
 
-// Orders up to n have code of their own.
+// Orders up to n have code of their own, and more of it for one sensor.
 template <template <class> class OperationIn, class Lane, int n>
 bool follow_with_order(TrackGroup tracks, int at_once) {
   if constexpr (n > 0)
     if (tracks.job.n != n) return follow_with_order<OperationIn, Lane, n - 1>(tracks, at_once);
   tracks.size = Traits<Lane>::lanes;
+  if constexpr (n > 0)
+    if (tracks.columns(slot_y) == 1 && at_once == tracks.size)
+      return follow<MatrixTracks<Lane, n, 1>, OperationIn>(tracks, at_once);
   return follow<MatrixTracks<Lane, n>, OperationIn>(tracks, at_once);
 }
 

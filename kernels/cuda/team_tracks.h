@@ -74,9 +74,7 @@ struct TeamTracks {
 
   BE_INLINE void multiply(Cell* out, View left, View right) const {
     each_entry(left.rows, right.columns, [&](int i, int j) {
-      Cell sum{};
-      for (int k = 0; k < left.columns; ++k) accumulate(sum, left.at(i, k), right.at(k, j));
-      out[i * right.columns + j] = sum;
+      out[i * right.columns + j] = product_entry<N>(left, right, i, j);
     });
   }
 

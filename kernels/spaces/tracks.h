@@ -61,4 +61,13 @@ struct MatrixView {
   }
 };
 
+// `depth` is the number of terms where that is fixed at compile time, and else 0.
+template <int depth, class Cell>
+BE_INLINE Cell product_entry(MatrixView<Cell> left, MatrixView<Cell> right, int i, int j) {
+  Cell sum = left.at(i, 0) * right.at(0, j);
+  for (int k = 1; k < (depth ? depth : left.columns); ++k)
+    accumulate(sum, left.at(i, k), right.at(k, j));
+  return sum;
+}
+
 }  // namespace

@@ -183,3 +183,22 @@ def test_results_in_another_order_have_the_same_bits(n, dtype):
                     is_a_sum = got.shape[:-1] != x.shape[:-1]  # whose terms come in another order
                     slack = 16 * np.finfo(dtype).eps * abs(truth).max() if is_a_sum else 0
                     assert abs(got - truth).max() <= slack
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("ad_axes", [(600, 37), (600, 1), (1, 37)])
+def test_a_wide_layer_has_the_bits_of_its_single_tracks(dtype, ad_axes):
+    rng = np.random.default_rng(0)
+    shapes = ad_axes, (600, 1), (600, 37), (600, 37)
+    ad, x0, drive, g = (rng.uniform(-1, 1, x).astype(dtype, order="F") for x in shapes)
+    drive[130, 20] = np.inf
+    pages = ad[..., None], x0[..., None], None, drive[..., None], None, None
+    (x,) = NUMPY.compute(Task(PROPAGATE), pages)
+    assert np.isnan(x).sum() == 17
+    for task, operands in (PROPAGATE, pages), (PROPAGATE_REVERSE, (*pages, g[..., None], x)):
+        operands = [y if y is None else np.asfortranarray(y) for y in operands]
+        found = NUMPY.compute(Task(task, axes_after_time=1), tuple(operands))
+        for got, truth in zip(found, NUMPY.compute(Task(task), tuple(operands)), strict=True):
+            if truth is not None:
+                slack = 0 if len(truth) > 1 else 1e4 * np.finfo(dtype).eps  # for a sum over tracks
+                np.testing.assert_allclose(got, truth, rtol=0, atol=slack)

@@ -232,6 +232,10 @@ struct Exponential {
   template <class Tangent = NoCompanion>
   BE_BULKY void start(Tangent&& tangent = {}) {
     const int n = space.order();
+    if constexpr (is_plain<Space>) {
+      taylor.evaluate_by_rows(*scheme);
+      return space.fill(ones, number(splat<Lane>(1)));
+    }
     if (!Space::adaptive || scheme->nested > 0) {
       taylor.form_inner_factors(*scheme);
       space.multiply(taylor.z, taylor.p, taylor.q, n);

@@ -105,6 +105,37 @@ struct Polynomial {
   BE_INLINE void add_linear_term() {
     for (int i = 0; i < space.cells(); ++i) accumulate(x[i], weight[0], power[0][i]);
   }
+
+  // All of the above and the two products, with the same bits, for a small page in each lane. A row
+  // of the left factor is used as soon as it is summed, so that only Z passes through memory.
+  BE_INLINE void evaluate_by_rows(const Scheme<Real>& scheme) {
+    constexpr int n = Space::fixed_order;
+    Cell terms[count];
+    const auto multiply = [&](auto left, auto right, auto finish) BE_LAMBDA {
+      for (int i = 0; i < n * n; ++i) read(terms, i), q[i] = right(i);
+      BE_UNROLL for (int i = 0; i < n * n; i += n) {
+        for (int k = i; k < i + n; ++k) read(terms, k), p[k] = left(k);
+        for (int j = 0; j < n; ++j) {
+          Cell sum = p[i] * q[j];
+          for (int k = 1; k < n; ++k) accumulate(sum, p[i + k], q[k * n + j]);
+          finish(i + j, sum);
+        }
+      }
+    };
+    const Sum<0, 2> left(scheme.p, weight);
+    const Sum<0> right(scheme.q, weight);
+    multiply([&](int) BE_LAMBDA { return left.of(terms); },
+             [&](int) BE_LAMBDA { return right.of(terms); },
+             [&](int i, Cell sum) BE_LAMBDA { z[i] = sum; });
+    const Sum<0> b(scheme.b, weight), d(scheme.d, weight);
+    const Sum<1> c(scheme.c, weight);
+    multiply([&](int i) BE_LAMBDA { return b.onto(z[i], terms); },
+             [&](int i) BE_LAMBDA { return d.onto(z[i], terms); },
+             [&](int i, Cell sum) BE_LAMBDA {
+               read(terms, i);
+               x[i] = multiply_add(weight[0], terms[0], sum + c.onto(scheme.g * z[i], terms));
+             });
+  }
 };
 
 }  // namespace

@@ -161,8 +161,7 @@ struct Backward : FilterPart<Space> {
     const View ad(filter.ad[k], n, n);
     Cell *image = filter.first_square, *product = filter.second_square;
     space.multiply(image, View(big_g, n, n), ad);
-    space.multiply(product, ad.transposed(), View(image, n, n));
-    set_symmetric(big_g, [&](int i, int j) BE_LAMBDA { return product[i * n + j]; });
+    set_symmetric(big_g, entries_of(product, ad.transposed(), View(image, n, n)));
     return image;
   }
 

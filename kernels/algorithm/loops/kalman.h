@@ -17,9 +17,13 @@ BE_INLINE Lane logarithm(Lane x) {
   const Lane exponent = smaller(exponent_of(1.4142135623730951 * half) + 1.0, splat<Lane>(1022));
   const Lane m = power_of_two(-exponent) * x;
   const Lane s = (m - 1.0) / (m + 1.0), square = s * s;
-  Lane sum = splat<Lane>(1. / 21);
-  for (int j = 19; j > 0; j -= 2) sum = sum * square + 1. / j;
-  return 0.6931471805599453 * exponent + (s + s) * sum;
+  const Lane fourth = square * square;
+  Lane even = splat<Lane>(1. / 21), odd = splat<Lane>(1. / 23);  // two short chains beat a long one
+  BE_UNROLL for (int j = 17; j > 0; j -= 4) {
+    even = multiply_add(even, fourth, splat<Lane>(1. / j));
+    odd = multiply_add(odd, fourth, splat<Lane>(1. / (j + 2)));
+  }
+  return 0.6931471805599453 * exponent + (s + s) * multiply_add(odd, square, even);
 }
 
 // The operands of the filter, its state, and the step that moves it on.
@@ -89,10 +93,11 @@ struct Filter : FilterPart<Space> {
     for (int i = 0; i < n; ++i) {
       const Cell own = q[i * n + i] + allowed(i) + slack * top;
       lack = larger(-own, lack);
-      first_row[i] = own + 0x1p-10 * top;
-      for (int j = 0; j < i; ++j) {
-        const Cell entry = 0.5 * (q[i * n + j] + q[j * n + i]);
-        lack = larger(entry * entry - first_row[i] * first_row[j], lack);
+      first_row[i] = 2.0 * own + 0x1p-9 * top;
+      for (int j = 0; j < (N ? N : i); ++j) {  // fixed bounds are unrolled sooner
+        if (j >= i) continue;
+        const Cell twice = q[i * n + j] + q[j * n + i];
+        lack = larger(multiply_subtract(first_row[i], first_row[j], twice * twice), lack);
       }
     }
     return filters() ? select(lack > 0.0, nan(), Cell{}) : Cell{};
@@ -139,17 +144,16 @@ struct Filter : FilterPart<Space> {
     const int n = space.order();
     const Cell *a = ad[k], *q = qd[k];
     space.multiply(first_square, View(a, n, n), View(covariance, n, n));
-    space.each_entry(
-        n, n, [&](int i, int j) BE_LAMBDA { covariance[i * n + j] = first_square[j * n + i]; });
-    space.multiply(second_square, View(a, n, n), View(covariance, n, n));
+    const auto moved =
+        entries_of(second_square, View(a, n, n), View(first_square, n, n).transposed());
     once([&]() BE_LAMBDA {
       size[0] = nan_if_negative(q, [&](int i) BE_LAMBDA {
-        return smaller(32 * space.roundoff() * peak[i], 0.25 * magnitude(second_square[i * n + i]));
+        return smaller(32 * space.roundoff() * peak[i], 0.25 * magnitude(moved(i, i)));
       });
     });
     set_symmetric(covariance, [&](int i, int j) BE_LAMBDA {
       const double share = i == j ? 0.5 + 0.5 * n * space.roundoff() : 0.5;
-      return second_square[i * n + j] + share * (q[i * n + j] + q[j * n + i]);
+      return multiply_add(share, q[i * n + j] + q[j * n + i], moved(i, j));
     });
     each(n, [&](int i) BE_LAMBDA {
       predicted[i] = covariance[i * n + i];

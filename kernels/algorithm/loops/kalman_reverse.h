@@ -229,11 +229,13 @@ struct KalmanReverse : FilterPart<Space> {
     const Cell* image = back.undo_predicted_covariance(k);
     if (space.has(Slots::grad_Ad)) {
       Cell *product = back.filter.second_square, *sum = grad_ad.at(span, k);
-      space.multiply(product, View(image, n, n), View(before.covariance, n, n));
-      each(n * n, [&](int i) BE_LAMBDA { accumulate(sum[i], 2.0, product[i]); });
-      space.multiply(product, View(back.g, space.groups(), n).transposed(),
-                     View(before.means, space.groups(), n));
-      add(sum, product, n * n);
+      const auto by_covariance =
+          entries_of(product, View(image, n, n), View(before.covariance, n, n));
+      const View g(back.g, space.groups(), n), x(before.means, space.groups(), n);
+      space.each_entry(n, n, [&](int i, int j) BE_LAMBDA {
+        sum[i * n + j] +=
+            multiply_add(2.0, by_covariance(i, j), product_entry<G>(g.transposed(), x, i, j));
+      });
     }
     for (int group = 0; group < space.groups(); ++group) {
       if (space.has(Slots::grad_drive))

@@ -53,6 +53,15 @@ struct FilterPart {
       if (j <= i) to[i * n + j] = to[j * n + i] = entry(i, j);
     });
   }
+  // entry(i, j) of a product. Small orders find those that are asked for alone.
+  BE_INLINE auto entries_of(Cell* scratch, MatrixView<Cell> left, MatrixView<Cell> right) const {
+    constexpr bool is_small = Space::fixed_order > 0 && Space::fixed_order <= 4;
+    if constexpr (!is_small) space.multiply(scratch, left, right);
+    return [=](int i, int j) BE_LAMBDA {
+      if constexpr (is_small) return product_entry<Space::fixed_order>(left, right, i, j);
+      else return scratch[i * right.columns + j];
+    };
+  }
   // out = x^T m, for an n x n matrix m.
   BE_INLINE void row_times(Cell* out, const Cell* x, const Cell* m) const {
     const int n = space.order();
@@ -73,7 +82,7 @@ struct FilterPart {
 #define BE_PART_OF_FILTER(Space)                                                             \
   using Part = FilterPart<Space>;                                                            \
   using Part::space, Part::once, Part::each, Part::assign, Part::add, Part::fill, Part::dot, \
-      Part::set_symmetric, Part::row_times, Part::doubt, Part::nan;                          \
+      Part::set_symmetric, Part::entries_of, Part::row_times, Part::doubt, Part::nan;        \
   using Cell = typename Space::Cell;                                                         \
   using View = MatrixView<Cell>;                                                             \
   template <int width>                                                                       \
@@ -110,7 +119,7 @@ struct Sensors : FilterPart<Space> {
                           BE_LAMBDA { return select(is_measured(i), splat<Cell>(1), Cell{}); };
     const bool has_new_r = is_fresh || r.varies();
     bool is_stale = has_new_r;
-    if (correlated && !has_new_r) {
+    if (S != 1 && correlated && !has_new_r) {
       Cell changes{};
       for (int i = 0; i < p; ++i) changes += magnitude(flag(i) - measured[i]);
       is_stale = space.any(changes > 0.0);
@@ -119,7 +128,8 @@ struct Sensors : FilterPart<Space> {
     is_fresh = false;
     each(p, [&](int i) BE_LAMBDA { measured[i] = flag(i); });
     if (has_new_r) correlated = p > 1 && has_correlations(r[k]);
-    if (!correlated) each(p, [&](int i) BE_LAMBDA { variance[i] = own_variance(r[k], i); });
+    if (S == 1 || !correlated)
+      each(p, [&](int i) BE_LAMBDA { variance[i] = own_variance(r[k], i); });
     else if (is_stale) factorise(r[k]);
     if (correlated && !is_stale && !c.varies()) return;
     space.each_entry(p, n, [&](int i, int j) BE_LAMBDA {
@@ -175,11 +185,11 @@ struct Sensors : FilterPart<Space> {
 
   // b <- L^-1 b, for b with p rows.
   BE_INLINE void whiten(Cell* b, int columns) {
-    if (correlated) substitute(b, columns, columns, 1, false);
+    if (S != 1 && correlated) substitute(b, columns, columns, 1, false);
   }
   // b <- L^-T b, which takes a gradient back to the sensors as they were given.
   BE_INLINE void colour(Cell* b, int columns, bool transposed = false) {
-    if (correlated)
+    if (S != 1 && correlated)
       substitute(b, columns, transposed ? 1 : columns, transposed ? columns : 1, true);
   }
 

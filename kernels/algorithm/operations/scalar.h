@@ -72,6 +72,10 @@ struct PagesColumn {
   // From a number for each page to one for each entry of this, and back as a sum.
   static BE_INLINE Number own(Number x) { return x; }
   static BE_INLINE void add(Number& sum, Number x) { sum = sum + x; }
+  template <class Lane>
+  static BE_INLINE void note(Lane& top, Lane found) {
+    top = larger(top, found);
+  }
 
   BE_INLINE Number read(int slot) const {
     Number x[1];
@@ -187,55 +191,53 @@ struct ScalarPages {
     store(Slots::phi, m.outer * m.inner);
   }
 
-  // visit(piece) for pieces that make up all columns of B but the first.
+  // Many inputs are taken a page at a time, with its columns in the lanes.
+  BE_INLINE bool is_wide() const { return Space::pages > 1 && pages.columns(Slots::B) > 5; }
+
+  // visit(piece) for pieces that make up B, but for the first column of one that is not wide.
   template <class Visit>
   BE_INLINE void each_further_input(Visit visit) const {
     const long long columns = pages.columns(Slots::B);
     if constexpr (Space::pages > 1)
-      if (pages.each_row_piece(columns, visit)) return;
+      if (is_wide()) return pages.each_row_piece(columns, visit);
     for (long long j = 1; j < columns; ++j) visit(PagesColumn<Number, Pages>{pages, {j, 1, 1}});
   }
 
+  BE_INLINE Number first_input(int slot) { return is_wide() ? Number{} : operand(slot); }
+
   // Bd = m B.
   BE_INLINE void hold() {
-    const Number a = operand(slot_a), b = operand(Slots::B);
+    const Number a = operand(slot_a), b = first_input(Slots::B);
     const Integral integral(a, real(time()));
     const auto m = integral.factors();
-    Number flaws{};  // NaN where an input is not finite
-    each_further_input([&](auto piece) BE_LAMBDA {
-      const Number other = piece.read(Slots::B);
-      piece.add(flaws, other - other);
-    });
-    top = larger(top, binade(flaws));
+    each_further_input([&](auto piece)
+                           BE_LAMBDA { piece.note(top, binade(piece.read(Slots::B))); });
     store(Slots::Ad, integral.e);
-    store(Slots::Bd, m.outer * (m.inner * b));
-    const Number outer = checked(m.outer);
-    each_further_input([&](auto piece) BE_LAMBDA {
+    if (!is_wide()) store(Slots::Bd, m.outer * (m.inner * b));
+    each_further_input([&, outer = checked(m.outer)](auto piece) BE_LAMBDA {
       piece.store(Slots::Bd, piece.own(outer) * (piece.own(m.inner) * piece.read(Slots::B)));
     });
   }
 
   BE_INLINE void hold_reverse() {
-    const Number a = operand(slot_a), b = operand(Slots::B), g = operand(Slots::grad_Bd);
+    const Number a = operand(slot_a), b = first_input(Slots::B), g = first_input(Slots::grad_Bd);
     const Lane t = real(time());
     const Integral integral(a, t);
     const Number e = conjugate(integral.e), grad_x = e * operand(Slots::grad_Ad);
     Number grad_a = t * grad_x + integral.rate_gradient(b, g);
-    Number grad_t = conjugate(a) * grad_x + conjugate(b) * (e * g), flaws{};
+    Number grad_t = conjugate(a) * grad_x + conjugate(b) * (e * g);
     each_further_input([&](auto piece) BE_LAMBDA {
       const Number b = piece.read(Slots::B), g = piece.read(Slots::grad_Bd);
       const Number scale = piece.own(integral.slope_scale), rest = piece.own(integral.slope_rest);
-      piece.add(flaws, (b - b) + (g - g));
+      piece.note(top, larger(binade(b), binade(g)));
       piece.add(grad_a, conjugate(scale * b) * (conjugate(rest) * g));
       piece.add(grad_t, conjugate(b) * (piece.own(e) * g));
     });
-    top = larger(top, binade(flaws));
     store_gradient(Slots::grad_A, grad_a);
     store_time_gradient(Slots::grad_dt, grad_t);
-    store_gradient(Slots::grad_B, conjugate(integral.m) * g);
+    if (!is_wide()) store_gradient(Slots::grad_B, conjugate(integral.m) * g);
     if (!pages.has(Slots::grad_B)) return;
-    const Number m = checked(conjugate(integral.m));
-    each_further_input([&](auto piece) BE_LAMBDA {
+    each_further_input([&, m = checked(conjugate(integral.m))](auto piece) BE_LAMBDA {
       piece.store_gradient(Slots::grad_B, piece.own(m) * piece.read(Slots::grad_Bd));
     });
   }

@@ -91,7 +91,8 @@ struct Order {
   BE_INLINE void sift(Real* size, int pages) {
     using Keys = Vector<int>;
     using Sizes = Vector<Real, keys_at_once * sizeof(Real)>;
-    constexpr int page_bits = longest_run - 1, one = 127 << 23, growth = 3 << 22;
+    constexpr int page_bits = longest_run - 1, growth = 3 << 22;
+    constexpr int first_limit = 0x40400000;  // 3, below which few pages need a squaring
     int keys[longest_run + keys_at_once];
     store_unaligned(size + pages, Sizes{});
     const Keys numbers = __builtin_convertvector(lane_numbers<Vector<float>>(), Keys);
@@ -99,9 +100,9 @@ struct Order {
       const auto x = __builtin_convertvector(load_unaligned<Sizes>(size + i), Vector<float>);
       store_unaligned(keys + i, (Keys(x) & ~page_bits) | (numbers + i));
     }
-    for (int placed = 0, limit = one; placed < pages; limit += growth) {
+    for (int placed = 0, limit = first_limit; placed < pages; limit += growth) {
       const int count = pages - placed;
-      const bool is_last = count <= group || limit > one + 20 * growth;
+      const bool is_last = count <= group || limit > first_limit + 20 * growth;
       for (int i = 0, left = 0; i < count; i += keys_at_once) {
         const Keys x = load_unaligned<Keys>(keys + i);
         const unsigned all = (1u << smaller(count - i, keys_at_once)) - 1;

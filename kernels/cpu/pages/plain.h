@@ -74,7 +74,7 @@ struct PlainPages {
 
 // Works on the run's pages in the order of `index`, and returns how many it has left in its place.
 template <class Usual, template <class> class OperationIn>
-BE_OUTLINED int work_on_plain_pages(const Job& job, const Run& run, int* index) {
+BE_OUTLINED int work_on_plain_pages(const Job& job, const Run& run, const Run& next, int* index) {
   using Lane = typename Usual::Lane;
   using Real = typename Usual::Real;
   using Space = PlainSpace<Lane, Usual::fixed_order>;
@@ -90,6 +90,9 @@ BE_OUTLINED int work_on_plain_pages(const Job& job, const Run& run, int* index) 
   // Beyond a quarter of special pages, two passes take longer than one.
   for (; start < count && 4 * left <= start + Space::pages; start += Space::pages) {
     typename OperationIn<Space>::template Core<Space> core({space, none}, recipe);
+    constexpr int bytes = Space::fixed_cells * sizeof(Real);                    // of a page
+    for (int at = 0; sizeof(Real) == 8 && at < Space::pages * bytes; at += 64)  // as measured
+      __builtin_prefetch(next.first[job.operands] + start * bytes + at, 1, 2);
     special = MaskOf<Lane>{};
     pages.index = index + start;
     OperationIn<Space>({{space, none}, core, 0, false}).run(pages);

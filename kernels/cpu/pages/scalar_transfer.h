@@ -84,6 +84,10 @@ struct LinePages {
       const Cell all = PageSpace<Real, parts>::everywhere(sum_of_first(x, count));
       sum = select(lane_numbers<V>() == Real(lane), sum + all, sum);
     }
+    BE_INLINE void note(V& top, V found) const {
+      if (BE_RARELY(Traits<V>::any(found == Real(__builtin_inf()))))
+        top = select(lane_numbers<V>() == Real(lane), splat<V>(__builtin_inf()), top);
+    }
     BE_INLINE Cell read(int slot) const {
       return LinePages::read(address(slot), pages.job.strides[slot].column, count);
     }
@@ -96,14 +100,11 @@ struct LinePages {
     }
   };
 
-  // Visits all columns but the first; false if they are too few for that to pay.
   template <class Visit>
-  BE_INLINE bool each_row_piece(long long columns, Visit visit) const {
-    if (columns < 6) return false;
+  BE_INLINE void each_row_piece(long long columns, Visit visit) const {
     for (int lane = 0; lane < count; ++lane)
-      for (long long j = 1; j < columns; j += Space::pages)
+      for (long long j = 0; j < columns; j += Space::pages)
         visit(RowPiece{*this, lane, j, int(smaller<long long>(columns - j, Space::pages))});
-    return true;
   }
 
   static BE_OUTLINED Cell gather(const char* from, std::ptrdiff_t stride, int count) {

@@ -102,11 +102,13 @@ struct LaneTransfer {
     const int steps = array.varies ? span.count : 1;
     if (is_dense(array)) return store_piece(from, array, span, span.first, steps, add);
     if constexpr (lanes > 1)
-      if (lie_side_by_side(array) && !add) {
+      if (lie_side_by_side(array)) {
         Stored* const row = reinterpret_cast<Stored*>(array.row(0, span.first));
         return each_real(array, steps, [&](long at, long offset) BE_LAMBDA {
           __builtin_prefetch(reinterpret_cast<char*>(row + offset) + array.ahead(span), 1, 2);
-          store_unaligned(row + offset, __builtin_convertvector(from[at], Narrow));
+          Lane x = from[at];
+          if (add) x += __builtin_convertvector(load_unaligned<Narrow>(row + offset), Lane);
+          store_unaligned(row + offset, __builtin_convertvector(x, Narrow));
         });
       }
     for (int k = 0; k < steps; ++k, from += long(array.width) * parts)

@@ -22,14 +22,15 @@ struct TransferOfEitherPrecision {
   }
 };
 
-// N is the order where that is fixed at compile time, and else 0.
-template <class Lane, int N>
+// N is the order and P the number of sensors, where that is fixed at compile time, and else 0.
+// A fixed P also means one group of tracks.
+template <class Lane, int N, int P = 0>
 struct MatrixTracks : LaneTracks<Lane, 1, N, TransferOfEitherPrecision<Lane>> {
   using Transfer = TransferOfEitherPrecision<Lane>;
   using Lanes = LaneTracks<Lane, 1, N, Transfer>;
   using View = MatrixView<Lane>;
   using Lanes::Lanes;
-  static constexpr int fixed_sensors = 0, fixed_groups = Lanes::tracks == 1;
+  static constexpr int fixed_sensors = P, fixed_groups = P > 0 || Lanes::tracks == 1;
   static constexpr long tape_bytes = 8 << 20;  // up to which no step is filtered twice
 
   BE_INLINE bool stores_single() const { return this->is_widened; }
@@ -38,7 +39,7 @@ struct MatrixTracks : LaneTracks<Lane, 1, N, TransferOfEitherPrecision<Lane>> {
     return stores_single() ? static_cast<const Recipe<float>*>(recipe)->tol
                            : static_cast<const Recipe<double>*>(recipe)->tol;
   }
-  BE_INLINE int sensors() const { return int(this->columns(slot_y)); }
+  BE_INLINE int sensors() const { return P ? P : int(this->columns(slot_y)); }
   BE_INLINE int groups() const { return fixed_groups ? 1 : (this->count - 1) / Lanes::tracks + 1; }
   static BE_INLINE bool any(MaskOf<Lane> mask) { return Traits<Lane>::any(mask); }
 
@@ -82,18 +83,20 @@ struct MatrixTracks : LaneTracks<Lane, 1, N, TransferOfEitherPrecision<Lane>> {
 
   template <class Visit>
   static BE_INLINE void each_entry(int rows, int columns, Visit visit) {
-    for (int i = 0; i < rows; ++i)
-      for (int j = 0; j < columns; ++j) visit(i, j);
+    if constexpr (P > 0) {  // all bounds are known, and the state can then stay in registers
+      BE_UNROLL for (int i = 0; i < rows; ++i)
+          _Pragma("GCC unroll 16") for (int j = 0; j < columns; ++j) visit(i, j);
+    } else {
+      for (int i = 0; i < rows; ++i)
+        for (int j = 0; j < columns; ++j) visit(i, j);
+    }
   }
 
   // Every form adds the terms of an entry in their order, and so gives the same bits.
   static BE_INLINE void multiply(Lane* out, View left, View right) {
     if constexpr (N > 0) {
       each_entry(left.rows, right.columns, [&](int i, int j) BE_LAMBDA {
-        Lane sum = left.at(i, 0) * right.at(0, j);
-        for (int k = 1; k < left.columns; ++k)
-          sum = multiply_add(left.at(i, k), right.at(k, j), sum);
-        out[i * right.columns + j] = sum;
+        out[i * right.columns + j] = product_entry<N>(left, right, i, j);
       });
     } else if (Lanes::tracks == 1 && right.column_stride == 1 && right.columns > 2) {
       multiply_across_columns(out, left, right);

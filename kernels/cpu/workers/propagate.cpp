@@ -1,7 +1,7 @@
 // The linear recurrence and its reverse.
 #include "algorithm/loops/propagate.h"
 #include "algorithm/loops/propagate_reverse.h"
-#include "cpu/tracks/lane_tracks.h"
+#include "cpu/tracks/diagonal_tracks.h"
 #include "cpu/tracks/one_track.h"
 #include "cpu/tracks/row_tracks.h"
 #include "cpu/worker.h"
@@ -28,7 +28,11 @@ bool follow_in_lanes(const Job& job, const Run& run) {
 
 // The slots are those of the operation's matrices. All spaces give the same bits.
 template <template <class> class OperationIn, int... matrix_slots>
-bool follow_in_a_space(const Job& job, const Run& run) {
+bool follow_in_a_space(const Job& job, const Run& whole) {
+  Run run = whole;
+  if constexpr (parts == 1)
+    if (job.n == 1 && !follow_diagonally<V, OperationIn>(job, run)) return false;
+  if (run.pages == 0) return true;
   constexpr int largest_fixed = 4 / parts, largest_alone = std::clamp(lanes, 4, 8);
   const bool is_shared = ((job.strides[matrix_slots].page == 0) && ...);
   const bool is_square = ((job.columns[matrix_slots] <= job.n * job.n) && ...);
