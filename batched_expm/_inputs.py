@@ -132,7 +132,7 @@ def _why_no_broadcast(values: list[Value], stacks: list[Array], axes_after_time:
             "np.diff(times, prepend=times[0])"
         )
     timed = [value for value in values if not value.operand.lacks_time]
-    place = f"Batch axis {-1 - axes_after_time}" if axes_after_time else "The last batch axis"
+    place = "The batch axis `axis`" if axes_after_time else "The last batch axis"
     rule += f". {place} of {', '.join([x.name for x in timed])} is time, which the others lack"
     for value in timed:
         if len(value.operand.axes) == 2 < len(value.shape) and not axes_after_time:

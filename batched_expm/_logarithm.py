@@ -79,7 +79,7 @@ def undiscretize(Ad: Array, Bd: Array, dt: Array, *, engine: str = "auto") -> Co
     -------
     A, B : arrays
         A is logm(Ad) / dt, so a frequency above pi / dt comes back aliased. Both are NaN where
-        that logarithm is, and where dt is zero.
+        that logarithm is, as for a real Ad with a negative eigenvalue, and where dt is zero.
 
     See Also
     --------

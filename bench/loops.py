@@ -30,21 +30,24 @@ def _cases(
     functions: Sequence[Callable],
     arguments: Sequence[Sequence[np.ndarray]],
     learnt: int,
+    peer: str = "PyTorch",
 ) -> Iterator[Case]:
-    """Ours and PyTorch's, each on its own arguments: the value, and with it the first gradients."""
+    """Ours and the peer's, each on its own arguments: the value, and with it the first gradients."""
     values, steps = [], []
     for function, given in zip(functions, arguments, strict=True):
         leaves = [timer.tensor(x, requires_grad=i < learnt) for i, x in enumerate(given)]
         values.append(partial(function, *(x.detach() for x in leaves)))
         steps.append(partial(_with_gradient, function, learnt, *leaves))
-    yield Case(label, values[0], {"PyTorch": values[1]})
+    yield Case(label, values[0], {peer: values[1]})
     cost = timer.race(Case(label, steps[0], {"value": values[0]}))
     note = f"{cost['ours'] / cost['value']:.1f} times the value"
-    yield Case(f"{label}, with gradient", steps[0], {"PyTorch": steps[1]}, note)
+    yield Case(f"{label}, with gradient", steps[0], {peer: steps[1]}, note)
 
 
 def layers(timer: Timer) -> Iterator[Case]:
     """A selective state-space layer, whose arrays are (batch, time, channel, state)."""
+    from mambapy.pscan import pscan
+
     rates, b = -0.5 - abs(_draws(64, 16)), _draws(2, 512, 1, 16)
     steps = 0.01 + abs(_draws(2, 512, 64, 1)) / 20
 
@@ -56,18 +59,22 @@ def layers(timer: Timer) -> Iterator[Case]:
         _, bd = torch.exp(x), torch.expm1(x) * (b / rates)
         return bd
 
-    def scan(ad: Any, drive: Any) -> Any:
-        return be.propagate(ad.movedim(1, -1)[..., None, None], 0, drive.movedim(1, -1)[..., None])
+    def layer(ad: Any, drive: Any, c: Any) -> Any:
+        return be.propagate(ad[..., None, None], 0, drive[..., None], axis=1)[..., 0] @ c
 
-    def scan_by_hand(ad: Any, drive: Any) -> Any:
-        x, states = torch.zeros_like(ad[:, 0]), []
-        for decay, push in zip(ad.unbind(1), drive.unbind(1), strict=True):
-            states.append(x := torch.addcmul(push, decay, x))
-        return torch.stack(states, 1)
+    def wide_hold(rates: Any, b: Any, dt: Any) -> Any:
+        return be.discretize(rates[:, None, None], b[:, None], dt).Bd
+
+    def wide_hold_by_hand(rates: Any, b: Any, dt: Any) -> Any:
+        return (torch.expm1(dt * rates) / rates)[..., None] * b
 
     yield from _cases(timer, "diagonal hold", (hold, hold_by_hand), [(rates, b, steps)] * 2, 3)
-    given = np.exp(steps * rates), _draws(2, 512, 64, 16)
-    yield from _cases(timer, "diagonal recurrence", (scan, scan_by_hand), [given] * 2, 2)
+    given = np.exp(steps * rates), _draws(2, 512, 64, 16), b.swapaxes(-1, -2)
+    functions = layer, lambda ad, drive, c: pscan(ad, drive) @ c
+    yield from _cases(timer, "scan and readout", functions, [given] * 2, 3, "pscan")
+    b = matrices.gaussian((32, 32), "complex64")
+    given, functions = (b[0], b, abs(_draws(512, 32))), (wide_hold, wide_hold_by_hand)
+    yield from _cases(timer, "complex diagonal hold, 32 inputs", functions, [given] * 2, 3)
 
 
 def studies(timer: Timer) -> Iterator[Case]:
@@ -128,3 +135,33 @@ def filtering(timer: Timer) -> Iterator[Case]:
         arrays = [timer.jax_array(x) for x in given]
         label = f"kalman_filter, n = {n}, p = {p}, {tracks} x {steps} steps"
         yield Case(label, partial(ours, *arrays), {"JAX": partial(theirs, *arrays)})
+
+
+def sharing(timer: Timer) -> Iterator[Case]:
+    """Fits in float64 in which a peer uses what the tracks, or the sensors, have in common."""
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    def problem(n: int, p: int, *shape: int) -> tuple[np.ndarray, ...]:
+        sampled = be.discretize_noise(settling(1, n)[0].astype(float), 1, 0.3)
+        c, y = matrices.gaussian((p, n)), matrices.gaussian((*shape, p))
+        return *sampled, c, np.eye(p), y, np.zeros(n), np.eye(n)
+
+    def scanned(ad: Any, qd: Any, c: Any, r: Any, y: Any, x0: Any, p0: Any) -> Any:
+        ad, qd = (jnp.broadcast_to(x, (y.shape[1], *x.shape)) for x in (ad, qd))
+        return jax.vmap(lambda y: _scanned_filter(ad, qd, c, r, y, x0, p0))(y).sum()  # finds P once
+
+    likelihoods = lambda *given: be.kalman_filter(*given).log_likelihood.sum(), scanned
+    ours, theirs = (jax.jit(jax.value_and_grad(f, (0, 1, 2, 3))) for f in likelihoods)
+    for n, p, tracks, steps in (6, 3, 500, 100), (13, 1, 200, 100), (4, 30, 64, 50):
+        arrays = [timer.jax_array(x) for x in problem(n, p, tracks, steps)]
+        label = f"one model, n = {n}, p = {p}, {tracks} x {steps} steps"
+        yield Case(label, partial(ours, *arrays), {"JAX": partial(theirs, *arrays)})
+
+    ad, qd, c, r, y, x0, p0 = given = problem(4, 50, 1000)
+    y[abs(y) < 0.125] = np.nan  # a tenth, which keeps the peer from a steady state
+    peer = KalmanFilter(50, 4, transition=ad, selection=p0, state_cov=qd, design=c, obs_cov=r)
+    peer.bind(y)
+    peer.initialize_known(x0, p0)
+    peer.filter_univariate = True
+    own = partial(be.kalman_filter, *map(timer.native, given))
+    yield Case("value alone, n = 4, p = 50, 1 x 1000 steps", own, {"statsmodels": peer.loglike})

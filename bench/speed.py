@@ -1,7 +1,7 @@
 """Speed beside the fastest of SciPy, PyTorch, JAX and CuPy: python bench/speed.py [GROUP ...].
 
 The group `sizes` also gives our time over the limit, which is the larger of a copy of the stack and
-its matrix products at the rate of one large product.
+its products, sums and norms at the rate of one large product.
 """
 
 import argparse
@@ -72,9 +72,7 @@ class Bench(Timer):
                     beside["Eigen"] = eigen(a)
                 if self.scipy_python:
                     case.peers.update(other_scipy(self.scipy_python, a))
-                yield case._replace(
-                    beside=beside, multiplications=be.plan(a).products.sum() * n**3 * (n > 1)
-                )
+                yield case._replace(beside=beside, multiplications=multiplications(a))
 
     def frameworks(self) -> Iterator[Case]:
         portable = partial(be.expm, engine="portable")
@@ -147,7 +145,7 @@ class Bench(Timer):
 
     sampling, training, simulation = jobs.sampling, jobs.training, jobs.simulation
     layers, studies, filtering = loops.layers, loops.studies, loops.filtering
-    logarithm = logarithms.speed
+    sharing, logarithm = loops.sharing, logarithms.speed
 
     def compiling(self) -> Iterator[Case]:
         a = self.jax_array(matrices.stack(64, 4, "float32"))
@@ -170,11 +168,19 @@ class Bench(Timer):
 
 GROUPS = ["sizes", "frameworks", "stacks", "calls", "awkward", "backward"]
 GROUPS += ["sampling", "training", "simulation", "layers", "studies", "filtering"]
-GROUPS += ["logarithm", "compiling"]
+GROUPS += ["sharing", "logarithm", "compiling"]
 
 
 def gradient(expm: Callable, a: torch.Tensor) -> Any:
     return torch.autograd.grad(expm(a), a, a.detach())
+
+
+def multiplications(a: np.ndarray) -> float:
+    """Of our products, and for each entry those of the sums of powers, two norms and squarings."""
+    n, plan = a.shape[-1], be.plan(a)
+    sums = 16 if a.dtype in (np.float32, np.complex64) else 20
+    real_share = 0.5 if a.dtype.kind == "c" else 1  # a real coefficient takes half of the work
+    return (n > 1) * n**2 * (n * plan.products + real_share * (sums + 2 + plan.squarings)).sum()
 
 
 def full_stack(n: int, dtype: str) -> np.ndarray:

@@ -22,7 +22,7 @@ class Case(NamedTuple):
     peers: dict[str, Call]
     note: str = ""
     beside: Mapping[str, Call] = {}  # timed too, but not as peers
-    multiplications: float = 0  # in our matrix products
+    multiplications: float = 0  # and additions, in pairs, that our method needs
 
 
 class Timer:

@@ -18,7 +18,9 @@ from .diffusion import DIFFUSION
 from .expm import EXPM
 from .noise import NOISE, NOISE_REVERSE
 
-_LARGEST_ERROR = 2.0**-7  # of a second derivative, by the estimate in `gradient_of_tangent`
+# Of a second derivative, by the estimate in `gradient_of_tangent`. Along a step's length the true
+# error of a chain is up to 80 times that.
+_LARGEST_ERROR = 2.0**-12
 
 
 def _nan_where(ops: Arithmetic, pages: Array, x: Array) -> Array:

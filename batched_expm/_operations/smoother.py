@@ -21,6 +21,9 @@ from .kalman_derivatives import Track
 from .kalman_step import in_double, narrowed
 from .time_loop import flatten, unflatten
 
+# By the estimate in `_is_lost`. Derivatives lose more digits than P itself.
+_LARGEST_ERROR, _LARGEST_BEFORE_DERIVATIVE = 2.0**-4, 2.0**-16
+
 
 class _Later(NamedTuple):
     """What the later steps tell of each state: h, M, g and N."""
@@ -39,17 +42,26 @@ class _Later(NamedTuple):
     def smoothed(self, track: Track) -> tuple[Dual, Dual]:
         return track.x + track.p @ self.g, track.p - (track.p @ self.n @ track.p).symmetric()
 
+    def lacks_derivative(self, ops: Arithmetic, track: Track) -> Array:
+        smoothed = self.smoothed(track)[1].value
+        return _is_lost(ops, track.p.value, smoothed, self.m.value, _LARGEST_BEFORE_DERIVATIVE)
 
-def _is_lost(ops: Arithmetic, filtered: Array, smoothed: Array, m: Array) -> Array:
-    """The steps at which P N P has cancelled every digit of a variance, as after a vague prior.
+
+def _is_lost(ops: Arithmetic, filtered: Array, smoothed: Array, m: Array, share: float) -> Array:
+    """The steps at which a variance may be off by this share, as P N P cancels a vague prior.
 
     N is off by roundoffs of the largest that M has been. With one state, nothing cancels in it.
     """
     xp = ops.xp
     reach = xp.sqrt(xp.max(xp.abs(ops.diagonal(m)), axis=-3, keepdims=True))
     errors = ops.precision(m).roundoff * ops.matmul(reach, xp.abs(filtered)) ** 2
-    allowed = xp.maximum(ops.diagonal(smoothed) / 16, 2.0**-30 * xp.abs(ops.diagonal(filtered)))
+    allowed = share * xp.maximum(ops.diagonal(smoothed), 2.0**-26 * xp.abs(ops.diagonal(filtered)))
     return xp.any(errors > allowed, axis=-1, keepdims=True) & (m.shape[-1] > 1)
+
+
+def _nan_unless_zero(ops: Arithmetic, steps: Array, x: Array) -> Array:
+    """So that a loss which leaves those steps out keeps its gradient."""
+    return ops.set_nan(steps & ops.xp.any(x != 0, axis=(-2, -1), keepdims=True), x)
 
 
 class Smoother(Filtering):
@@ -62,14 +74,16 @@ class Smoother(Filtering):
         later = _Later.of(track)
         x, covariance = (z.value for z in later.smoothed(track))
         invalid = ops.xp.isnan(track.x.value[..., -1:, :1, :])  # at the last step, and so at all
-        lost = _is_lost(ops, track.p.value, covariance, later.m.value)
+        lost = _is_lost(ops, track.p.value, covariance, later.m.value, _LARGEST_ERROR)
         found = ops.set_nan(invalid, x), ops.set_nan(invalid | lost, covariance)
         return narrowed(ops, [flatten(ops, z) for z in found], operands[0])
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         track = Track(at, KALMAN, at.operands, tangents)
-        found = [flatten(at.ops, z.tangent) for z in _Later.of(track).smoothed(track)]
-        return narrowed(at.ops, found, at.operands[0])
+        ops, later = at.ops, _Later.of(track)
+        x, covariance = (z.tangent for z in later.smoothed(track))
+        covariance = _nan_unless_zero(ops, later.lacks_derivative(ops, track), covariance)
+        return narrowed(ops, [flatten(ops, z) for z in (x, covariance)], at.operands[0])
 
     def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
         """For the cotangents X and Y of the two results, x gets X, P gets Y + X g^T - 2 Y P N, and
@@ -87,6 +101,8 @@ class Smoother(Filtering):
             track.zeros(like) if g is None else Dual(ops, unflatten(ops, g, at.n))
             for g, like in zip(in_double(ops, cotangents), (track.x, p), strict=True)
         )
+        if cotangents[1] is not None:
+            in_p = Dual(ops, _nan_unless_zero(ops, later.lacks_derivative(ops, track), in_p.value))
         in_p = in_p.symmetric()
         w, v = (track.delayed(track.zeros(z), z) for z in (p @ in_x, p @ in_p @ p))
         in_ad, moved = later.h @ w.T - 2 * later.m @ ad @ v, 2 * ad @ v @ ad.T

@@ -14,6 +14,7 @@ from batched_expm import _contract as contract
 from batched_expm._backends.numpy import NUMPY
 from batched_expm._engines import cpu
 from batched_expm._operations import OPERATIONS
+from batched_expm._operations.base import Task
 
 # Each fixed order, both sides of each change of space, and each remainder of a vector's width.
 ORDERS = [1, 2, 3, 4, 5, 7, 8, 9, 11, 13, 15, 16, 17, 22, 35]
@@ -74,6 +75,39 @@ def test_a_page_has_the_same_bits_in_any_company(task, dtype):
                 [x[i] for x in together], TASKS[task](a[i], m[i], t[i], engine="kernel")
             )
         assert np.isnan(together[-1][1]).all()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("n", [2, 3, 4])
+@pytest.mark.parametrize("share", [0.01, 0.1])
+def test_the_pass_over_plain_pages_changes_no_bit(n, dtype, share):
+    """A dense stack takes that pass, unless many pages are special. A strided one does not."""
+    rng, eye = np.random.default_rng(n), np.eye(n)
+    a = rng.standard_normal((2500, n, n)) * 10 ** rng.uniform(-2, 1.3, (2500, 1, 1))
+    kinds = np.triu, np.tril, lambda x: abs(x) ** 9, lambda x: x / 99 - 30 * eye
+    for make in *kinds, lambda x: 1e-30 * x, lambda x: 1e5 * x, lambda x: x + np.nan * eye[0]:
+        chosen = rng.random(len(a)) < share
+        a[chosen] = make(a[chosen].clip(-2, 2))
+    a = a.astype(dtype)
+    for function in be.expm, be.expm1:
+        assert_array_equal(function(a), function(np.repeat(a, 2, axis=0)[::2]))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("inputs", [5, 6, 33])
+def test_a_diagonal_hold_with_many_inputs(dtype, inputs):
+    a, t = (
+        matrices.gaussian((21, 1, 1), dtype),
+        abs(matrices.gaussian((40, 21, 1, 1))).astype(dtype),
+    )
+    b, g = matrices.gaussian((21, 1, inputs), dtype), matrices.gaussian((40, 21, 1, inputs), dtype)
+    b[3, 0, -1] = np.inf
+    for name, given in ("hold", (a, t, b)), ("hold_reverse", (a, t, b, None, g)):
+        tasks = (Task(OPERATIONS[name], engine=engine) for engine in ("kernel", "portable"))
+        for x, y in zip(*(NUMPY.compute(task, given) for task in tasks), strict=True):
+            assert_array_equal(np.isnan(x), np.isnan(y))
+            assert np.isnan(x[..., 3, :, :]).all()
+            assert np.nanmax(abs(x - y)) < 100 * np.finfo(dtype).eps * np.nanmax(abs(y))
 
 
 @pytest.mark.parametrize("task", TASKS)

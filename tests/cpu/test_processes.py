@@ -178,6 +178,8 @@ def test_python_runs_on_while_the_kernel_does():
         "be.propagate(np.broadcast_to(0.1 * spin(200), (100_000, 200, 200)), np.ones(200))",
         "be.kalman_filter(np.eye(60), np.eye(60), np.ones((60, 60)), np.eye(60),"
         " np.zeros((5_000, 60)), np.zeros(60), np.eye(60))",
+        "be.kalman_filter([[1]], 1, np.ones((1500, 1)), np.eye(1500) + 0.5,"
+        " np.where(np.eye(40, 1500), np.nan, 0), 0, 1)",
     ],
 )
 def test_ctrl_c_is_answered_and_the_pool_lives_on(call):

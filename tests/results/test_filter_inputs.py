@@ -246,7 +246,9 @@ def test_without_covariances(run):
 def test_a_table_of_objects_may_have_gaps():
     gap = type("NAType", (), {})()  # as a nullable frame of pandas holds
     y = np.array([[1, gap], [np.float32(2), np.nan], [None, 0.5]], object)
-    expected = be.kalman_filter(np.eye(2), 1, np.eye(2), 1, [[1, np.nan], [2, np.nan], [np.nan, 0.5]], 0, 1)
+    expected = be.kalman_filter(
+        np.eye(2), 1, np.eye(2), 1, [[1, np.nan], [2, np.nan], [np.nan, 0.5]], 0, 1
+    )
     assert_allclose(be.kalman_filter(np.eye(2), 1, np.eye(2), 1, y, 0, 1).x, expected.x)
     with pytest.raises(TypeError, match="dtype object"):
         be.kalman_filter(np.eye(2), 1, np.eye(2), 1, np.array([[1, "a"]], object), 0, 1)

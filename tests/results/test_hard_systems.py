@@ -477,3 +477,19 @@ def test_curvature_of_a_log_determinant_in_float32_is_right_or_nan(n):
 
     found = torch.func.hessian(log_determinant)(torch.tensor(1.0))
     assert abs(found + n * n) < 0.02 * n * n or (n > 4 and found.isnan())
+
+
+@pytest.mark.parametrize(("n", "dt"), [(4, 0.01), (5, 0.01), (5, 0.1), (6, 0.01), (6, 0.1)])
+def test_the_hessian_of_a_chains_paths_in_float32_is_right_or_nan(n, dt):
+    def hessian(dtype):
+        chain, end = torch.tensor(np.eye(n, k=1), dtype=dtype), torch.eye(n, dtype=dtype)[-1]
+        noise = torch.tensor(np.random.default_rng(1).standard_normal((3, 8, n)), dtype=dtype)
+
+        def loss(x):
+            paths = be.simulate(chain - x[0] * end.diag(), 0, dt * x[2], G=x[1] * end, noise=noise)
+            return paths.square().sum()
+
+        return torch.autograd.functional.hessian(loss, torch.tensor([0.7, 1.3, 1], dtype=dtype))
+
+    found, truth = hessian(torch.float32), hessian(torch.float64)
+    assert (found - truth).abs().max() < 0.02 * truth.abs().max() or (n > 4 and found.isnan().all())

@@ -99,3 +99,21 @@ def test_derivatives_in_every_argument(engine):
         return tuple(be.kalman_smoother(*x[:4], y, *x[5:], engine=engine))
 
     assert torch.autograd.gradcheck(function, leaves, fast_mode=True, check_forward_ad=True)
+
+
+@pytest.mark.parametrize("prior", [1e2, 1e5, 1e6, 1e7, 1e9])
+def test_after_a_vague_prior_the_slope_of_p_is_right_or_nan(engine, prior):
+    """The prior counts for nothing beside the data, so P is proportional to R."""
+
+    def variances(r):
+        found = be.kalman_smoother(
+            [[1, 1], [0, 1]], 0, [1, 0], r, [0.0] * 6, 0, prior, engine=engine
+        )
+        return found.P[:, 0, 0]
+
+    r, times = torch.tensor(1.0, dtype=torch.float64), np.arange(6) - 2.5
+    truth = 1 / 6 + times**2 / (times**2).sum()
+    for route in torch.func.jacfwd, torch.func.jacrev:
+        found = route(variances)(r).numpy()
+        assert np.isfinite(found[0 if prior < 1e3 else 2 :]).all()
+        assert not (abs(found / truth - 1) > 10 / prior + 1e-3).any()
