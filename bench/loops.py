@@ -32,7 +32,7 @@ def _cases(
     learnt: int,
     peer: str = "PyTorch",
 ) -> Iterator[Case]:
-    """Ours and the peer's, each on its own arguments: the value, and with it the first gradients."""
+    """Ours and the peer's, each on its own arguments: the value, and with it some gradients."""
     values, steps = [], []
     for function, given in zip(functions, arguments, strict=True):
         leaves = [timer.tensor(x, requires_grad=i < learnt) for i, x in enumerate(given)]

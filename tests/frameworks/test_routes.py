@@ -214,7 +214,7 @@ def test_a_tangent_may_be_wider_than_its_tensor(name):
 
 
 def test_a_list_never_drops_a_derivative():
-    with pytest.raises(TypeError, match="lose a derivative.*stack"):
+    with pytest.raises(TypeError, match=r"lose a derivative.*stack"):
         by_dual_tensors(lambda k: be.expm([[0, 1], [-k, 0]]).sum() + k, *torch.ones(2))
     for gradient, k in (func.grad, torch.ones(())), (jax.grad, 1.0):
         with pytest.raises(TypeError, match="stack"):
