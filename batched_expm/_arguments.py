@@ -13,7 +13,7 @@ from ._operations.base import Operand
 
 NUMBERS = (int, float, complex)
 _LISTS = (list, tuple)
-_STACK = "Join a framework's arrays with its own `stack`"
+_ONE_ARRAY = "Pass one array, as from the framework's own `stack`"
 
 
 class Value:
@@ -56,7 +56,7 @@ def _refuse_foreign(name: str, data: Any) -> None:
     if type(data) in _LISTS:  # PyTorch cannot compile their `__module__`
         for x in leaves:
             if (backend := backend_of(x)) and backend.has_derivative(x):
-                raise TypeError(f"{name} is a list, and would lose a derivative. {_STACK}")
+                raise TypeError(f"{name} is a list, and would lose a derivative. {_ONE_ARRAY}")
         return
     if type(data).__module__.startswith(("scipy.sparse", "cupyx.scipy.sparse", "sparse.")):
         raise TypeError(f"{name} is sparse, and exponentials are dense; pass {name}.toarray()")
@@ -74,7 +74,7 @@ def _as_numpy(name: str, data: Any) -> Array:
     except (ValueError, TypeError, RuntimeError) as error:
         raise TypeError(
             f"{name} (a {type(data).__name__}) does not make an array: {error}. "
-            f"Pass one array, or nested lists of numbers with equal lengths. {_STACK}"
+            f"{_ONE_ARRAY}, or nested lists of numbers with equal lengths"
         ) from error
 
 

@@ -128,8 +128,8 @@ def _why_no_broadcast(values: list[Value], stacks: list[Array], axes_after_time:
     if len(steps) == 2 and max(steps) - min(steps) == 1:
         return (
             f"{problem}. {steps[min(steps)]} has {min(steps)} steps, and {steps[max(steps)]} has "
-            f"{max(steps)}. A step leads up to each sample, the first too, so take the steps as "
-            "np.diff(times, prepend=times[0])"
+            f"{max(steps)}, on the axis that is time. A step leads up to each sample, the first "
+            "too, so take the steps as np.diff(times, prepend=times[0])"
         )
     timed = [value for value in values if not value.operand.lacks_time]
     place = "The batch axis `axis`" if axes_after_time else "The last batch axis"

@@ -29,6 +29,9 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # The source says which products are fused with a sum; see `fused_add` in spaces/number.h.
 add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-tree-vectorize)
+if(CMAKE_CXX_COMPILER_ID MATCHES Clang)  # a mask may be a vector or a bool
+  add_compile_options(-Wno-unknown-warning-option -Wno-bitwise-instead-of-logical)
+endif()
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # copies of loops and functions slow both code and build
   add_compile_options(
     -fno-unswitch-loops -fno-split-loops -fno-split-paths -fno-loop-unroll-and-jam

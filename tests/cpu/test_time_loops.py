@@ -163,9 +163,13 @@ def test_the_filters_kernels_agree_with_its_definition(n, p, dtype):
         found = *results, *run(KALMAN_REVERSE, *pages, *cotangents)
         expected = run(KALMAN, *pages, engine="portable")
         expected += run(KALMAN_REVERSE, *pages, *cotangents, engine="portable")
-        for x, y in zip(found, expected, strict=True):
+        # A sum over tracks may cancel, and then keeps the rounding of each track's own term.
+        apart = [np.broadcast_to(x, (tracks, *x.shape[-2:])) for x in pages]
+        terms = *expected[:3], *run(KALMAN_REVERSE, *apart, *cotangents)
+        for x, y, term in zip(found, expected, terms, strict=True):
             assert x.shape == y.shape
-            assert abs(x - y).max() <= (1e-6 if dtype == "float32" else 1e-11) * abs(y).max()
+            size = max(abs(y).max(), abs(term).max())
+            assert abs(x - y).max() <= (1e-6 if dtype == "float32" else 1e-11) * size
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])

@@ -179,7 +179,7 @@ ERRORS = [
     (lambda: be.plan(I2, function="log"), ValueError, "function"),
     (lambda: be.discretize(I2, ONE, 1, method="johnson"), ValueError, "'kallstrom'"),
     (lambda: be.discretize(I2, np.ones((3, 1)), 1), ValueError, r"\(2, 2\).*\(3, 1\)"),
-    (lambda: be.discretize(I2, np.ones(2), 1), ValueError, r"\(2, 2\).*\(2,\)"),
+    (lambda: be.discretize(I2, np.ones(3), 1), ValueError, r"\(2, 2\).*\(3,\)"),
     (lambda: be.discretize(I2, ONE, 1j), TypeError, "dt must be real"),
     (lambda: be.discretize(1j * I2, 1j * ONE, np.array(1j)), TypeError, "dt must be real"),
     (lambda: be.discretize(I2, None, 1), TypeError, "B has dtype object"),
