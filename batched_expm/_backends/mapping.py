@@ -21,7 +21,7 @@ def map_over(
     """
     pairs = list(zip(arrays, axes, strict=False))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    leading = [
+    leading: list[Any] = [
         x if x is None else x[None] if axis is None else xp.moveaxis(x, axis, 0)
         for x, axis in pairs
     ]

@@ -61,7 +61,7 @@ def _is_lost(ops: Arithmetic, filtered: Array, smoothed: Array, m: Array, share:
 
 def _nan_unless_zero(ops: Arithmetic, steps: Array, x: Array) -> Array:
     """So that a loss which leaves those steps out keeps its gradient."""
-    return ops.set_nan(steps & ops.xp.any(x != 0, axis=(-2, -1), keepdims=True), x)
+    return ops.set_nan(steps & (ops.total(ops.xp.abs(x)) != 0), x)
 
 
 class Smoother(Filtering):

@@ -105,7 +105,7 @@ class _Eager(torch.autograd.Function):
             operands = tuple(
                 x if x is None else forward_ad.unpack_dual(x, level=0).primal for x in saved
             )
-            pairs = zip(tangents, operands, strict=False)  # see `has_wider_tangent`
+            pairs = zip(tangents, saved, strict=False)  # see `has_wider_tangent`
             tangents = tuple(d if d is None or d.dtype == x.dtype else d.to(x) for d, x in pairs)
             found = _point(ctx, operands).push(tangents)
             return tuple(x if x is None else x.contiguous() for x in found)
