@@ -141,9 +141,9 @@ class Arithmetic(Loops):
         return self.xp.asarray(np.asarray(values).tolist(), dtype=like.dtype, device=self.device)
 
     def eye(self, like: Array) -> Array:
-        return self._identity(like.shape[-2], like.dtype)
+        return self.identity(like.shape[-2], like.dtype)
 
-    def _identity(self, n: int, dtype: Any) -> Array:
+    def identity(self, n: int, dtype: Any) -> Array:
         return self.xp.eye(n, dtype=dtype, device=self.device)
 
     def scale_down(self, x: Array, k: Array) -> Array:

@@ -53,7 +53,7 @@ def expm_frechet(A: Array, E: Array, *, tol: float | None = None, engine: str = 
 def _exact_norm(backend: Backend, a: Array) -> Array:
     """The 2-norm of L(A, .) over |exp(A)|, from its n^2 x n^2 matrix."""
     xp, n = backend.xp, a.shape[-1]
-    basis = xp.reshape(xp.eye(n * n, dtype=a.dtype, device=backend.device), (n * n, n, n))
+    basis = xp.reshape(backend.identity(n * n, a.dtype), (n * n, n, n))
     e, columns = backend.evaluate(FRECHET.default_task, (a[..., None, :, :], None, basis))
     size = norm_frobenius(backend, e[..., 0, :, :])
     invalid, (matrix,) = screen(backend, xp.reshape(columns, (*a.shape[:-2], n * n, n * n)) / size)

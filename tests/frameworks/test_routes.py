@@ -59,6 +59,13 @@ def compiled(route):
     return run
 
 
+def by_make_fx(loss, a, v):
+    """`linearize` would drop what is written in place, and may then be right by luck."""
+    graph = make_fx(lambda a, v: slope(loss, a, v))(a / 2, -v)
+    assert not [node for node in graph.graph.nodes if "out" in node.kwargs]
+    return graph(a, v)
+
+
 def exported(loss, a, v):
     class Loss(torch.nn.Module):
         def forward(self, a):
@@ -83,7 +90,7 @@ TORCH = {
     "vmap": lambda loss, a, v: (func.vmap(func.grad(loss))(torch.stack([a / 2, a]))[1] * v).sum(),
     "nested vmap": lambda loss, a, v: (func.vmap(func.jacfwd(loss))(a[None])[0] * v).sum(),
     "linearize": lambda loss, a, v: func.linearize(loss, a)[1](v),
-    "make_fx": lambda loss, a, v: make_fx(lambda a, v: slope(loss, a, v))(a / 2, -v)(a, v),
+    "make_fx": by_make_fx,
     "compile": compiled(slope),
     "export": exported,
 }

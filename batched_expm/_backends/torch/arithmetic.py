@@ -76,7 +76,7 @@ class TorchArithmetic(Arithmetic):
         # Here and below, array-api-compat's wrappers would cost more than a small operation.
         return self.at_full_precision(torch.matmul if a.dtype == b.dtype else self.xp.matmul, a, b)
 
-    def _identity(self, n: int, dtype: Any) -> Array:
+    def identity(self, n: int, dtype: Any) -> Array:
         return torch.eye(n, dtype=dtype, device=self.device)
 
     def at_least(self, x: Array, bound: float) -> Array:
@@ -89,11 +89,9 @@ class TorchArithmetic(Arithmetic):
         return x.clamp(low, high)
 
     def indicator(self, x: Array, bound: Array) -> Array:
-        return (
-            super().indicator(x, bound)
-            if is_hidden(x)
-            else torch.gt(x, bound, out=torch.empty_like(x))
-        )
+        if is_hidden(x) or is_traced():  # `func.linearize` drops what is written in place
+            return super().indicator(x, bound)
+        return torch.gt(x, bound, out=torch.empty_like(x))
 
     def largest_part(self, x: Array) -> Array:
         if self.on_host or x.is_complex():

@@ -90,7 +90,7 @@ struct Filter : FilterPart<Space> {
     const double slack = space.roundoff() > 0x1p-32 ? 0x1p-12 : 0x1p-26;
     Cell top{}, lack{};
     for (int i = 0; i < n; ++i) top = larger(q[i * n + i], top);
-    for (int i = 0; i < n; ++i) {
+    BE_UNROLL for (int i = 0; i < n; ++i) {
       const Cell own = q[i * n + i] + allowed(i) + slack * top;
       lack = larger(-own, lack);
       first_row[i] = 2.0 * own + 0x1p-9 * top;
@@ -177,8 +177,8 @@ struct Filter : FilterPart<Space> {
         accumulate(uncancelled, given[i], given[i] * select(lacks_noise, peak[i], predicted[i]));
       }
       const Cell s = dot(c, u) + r, least = larger(doubt() * uncancelled, splat<Cell>(0x1p-1020));
-      const Cell sound = select((s > least) & (s < 0x1p1021), s, nan());
-      precision[j] = select(sensors.measured[j] > 0.0, 1.0 / sound, Cell{});
+      const Cell flaw = select((s > least) & (s < 0x1p1021), Cell{}, nan());
+      precision[j] = select(sensors.measured[j] > 0.0, 1.0 / s + flaw, Cell{});
     });
     each(n, [&](int i) BE_LAMBDA { gain[i] = precision[j] * u[i]; });
     space.each_entry(n, n, [&](int row, int i) BE_LAMBDA {  // the transpose of W

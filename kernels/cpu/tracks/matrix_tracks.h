@@ -18,7 +18,10 @@ struct TransferOfEitherPrecision {
     (array.is_widened ? Single::load : Double::load)(to, array, span);
   }
   static BE_OUTLINED void store(const Lane* from, const TrackArray array, Span span, bool add) {
-    (array.is_widened ? Single::store : Double::store)(from, array, span, add);
+    if (!add && !array.holds_sums && fits_in_place(array))
+      BE_COPY(array.row(0, span.first), from,
+              sizeof(Lane) * array.width * (array.varies ? span.count : 1));
+    else (array.is_widened ? Single::store : Double::store)(from, array, span, add);
   }
 };
 
