@@ -60,13 +60,13 @@ class Bench(Timer):
     def sizes(self) -> Iterator[Case]:
         orders = dict.fromkeys(REAL, (1, 2, 3, 4, 8, 16, 32, 64, 128, 512))
         for dtype, chosen in (orders | {"complex128": (2, 4, 16)}).items():
-            square = self.tensor(matrices.gaussian((GEMM, GEMM), dtype))
+            square = self.native(matrices.gaussian((GEMM, GEMM), dtype))  # MKL is slow on AMD's
             for n in chosen:
                 a = full_stack(n, dtype)
                 case, pages = self.case(a), self.tensor(a)
                 beside = {
                     "copy": partial(torch.empty_like(pages).copy_, pages),
-                    "product": partial(torch.mm, square, square, out=torch.empty_like(square)),
+                    "product": partial(square.dot, square, out=square.copy()),
                 }
                 if self.with_eigen and 1 < n <= 16:
                     beside["Eigen"] = eigen(a)
