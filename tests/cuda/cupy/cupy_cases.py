@@ -47,7 +47,6 @@ WITH_KERNEL = {
     "discretize_diffusion": (be.discretize_diffusion, A, B, T),
     "stationary_covariance": (be.stationary_covariance, STABLE, Q),
     "logm": (be.logm, -STABLE),
-    "undiscretize": (be.undiscretize, -STABLE, B, T),
     "propagate": (be.propagate, A[:, None], X0, NOISE),
     "propagate-axis": (partial(be.propagate, axis=0), A, X0, NOISE.swapaxes(0, 1)),
     "simulate": (simulate, STABLE, X0, B, U, NOISE),
@@ -67,6 +66,8 @@ CASES = {
         for method in ("zoh", "foh", "impulse", "bilinear")
     },
     "simulate-wide": WIDE,
+    "undiscretize": (be.undiscretize, -STABLE, B, T),  # whose solve is the library's
+    "undiscretize-portable": (partial(be.undiscretize, engine="portable"), -STABLE, B, T),
     "expm_cond": (be.expm_cond, A),
     "plan": (be.plan, A, T),
 }
