@@ -223,9 +223,9 @@ struct Zip {
            within / run % 2 * lanes;
   }
 };
-template <int parity>
+template <int parity, int run = 1>
 struct Unzip {
-  static constexpr unsigned source(int i, int) { return 2 * i + parity; }
+  static constexpr unsigned source(int i, int) { return (i / run * 2 + parity) * run + i % run; }
 };
 template <int distance>
 struct Swap {
@@ -317,5 +317,62 @@ struct Columns {
 #endif
   }
 };
+
+#if BE_VECTOR_BYTES == 64
+// Twice as many columns, in pieces of 32 bytes. It is stores that a small page waits for most.
+template <class Real>
+struct WideColumns {
+  using Half = Columns<Real>;
+  using V = Vector<Real>;
+  using Piece = Vector<Real, 32>;
+  static constexpr int lanes = Half::lanes, half = Half::depth, depth = 2 * half;
+
+  V column[depth];
+
+  template <class Rows>
+  static BE_INLINE WideColumns gather(Rows row) {
+    Half left, right;
+    for (int i = 0; i < half; ++i) {
+      const V a = join(row(i), row(i + half)), b = join(row(i + 2 * half), row(i + 3 * half));
+      left.column[i] = shuffle<Unzip<0, half>>(a, b);
+      right.column[i] = shuffle<Unzip<1, half>>(a, b);
+    }
+    WideColumns x;
+    for (int i = 0; i < depth; ++i)
+      x.column[i] = (i < half ? left : right).transposed().column[i % half];
+    return x;
+  }
+
+  template <class Rows>
+  BE_INLINE void scatter(Rows row) const {
+    Half left, right;
+    for (int i = 0; i < half; ++i) left.column[i] = column[i], right.column[i] = column[half + i];
+    for (int i = 0; i < half; ++i) {
+      const V a = left.transposed().column[i], b = right.transposed().column[i];
+      split(shuffle<Zip<lanes, half, 0>>(a, b), row(i), row(i + half));
+      split(shuffle<Zip<lanes, half, 1>>(a, b), row(i + 2 * half), row(i + 3 * half));
+    }
+  }
+
+  static BE_INLINE V join(const void* low, const void* high) {
+    const Piece parts[] = {load_unaligned<Piece>(low), load_unaligned<Piece>(high)};
+#ifdef __AVX512F__
+    return V(_mm512_insertf32x8(_mm512_castps256_ps512(__m256(parts[0])), __m256(parts[1]), 1));
+#else
+    return load_unaligned<V>(parts);
+#endif
+  }
+
+  static BE_INLINE void split(V x, void* low, void* high) {
+    Piece parts[2];
+    store_unaligned(parts, x);
+    store_unaligned(low, parts[0]);
+    store_unaligned(high, parts[1]);
+  }
+};
+#else
+template <class Real>
+using WideColumns = Columns<Real>;
+#endif
 
 }  // namespace

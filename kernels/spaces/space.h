@@ -27,7 +27,6 @@
 //   clear_sides(x, upper, lower)         zeros above or below the diagonal of the pages masked
 //   sum(value), most(value)              over all threads that hold a share of the page
 //   any(mask)                            over all pages that move in step
-//   leave(mask)                          only in a space that leaves special pages to another
 //
 // A driver's `Pages` moves the pages at hand between memory and the space:
 //
@@ -189,19 +188,6 @@ BE_INLINE MaskOf<Lane> may_be_structured(const Sides<Lane>& edge) {
   return edge.upper.is_zero() | edge.lower.is_zero() |
          (smaller(edge.upper.low, edge.lower.low) >= zero) |
          (larger(edge.upper.high, edge.lower.high) <= zero);
-}
-
-// Whether the space leaves special pages to another; see cpu/pages/plain.h.
-template <class Space, class = void>
-constexpr bool is_plain = false;
-template <class Space>
-constexpr bool is_plain<Space, decltype(void(&Space::leave))> = true;
-
-// Whether any of these pages, which need care, gets it here.
-template <class Space, class Mask>
-BE_INLINE bool any_special(const Space& space, Mask pages) {
-  if constexpr (is_plain<Space>) return space.leave(pages), false;
-  else return space.any(pages);
 }
 
 // Counts about this many operations towards the next look at whether the call was interrupted.

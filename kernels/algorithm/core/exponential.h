@@ -24,6 +24,8 @@ enum class Role {
 template <class Space>
 struct Exponential {
   BE_TYPES_OF(Space);
+  // The powers of a page stay in range as they are if its size is within this factor of 1.
+  static constexpr Real middling = 0x1p12;
 
   const Space space;
   const Recipe<Real>& recipe;
@@ -104,11 +106,10 @@ struct Exponential {
     structure.find(space, a, top, timed, recipe);
     if (BE_RARELY(structure.any_triangular))
       space.each_diagonal(a, [&](Number entry, int i) BE_LAMBDA { space.set(diagonal, i, entry); });
-    // The powers of a page of middling size stay in range as they are.
-    const Mask extreme = (top < Real(0x1p-12)) | (top > Real(0x1p12));
+    const Mask extreme = (top < 1 / middling) | (top > middling);
     unit = Normalised<Lane>{};
     if (timed || !sole_operand) unit = normalise(a, space.cells(), top);
-    else if (BE_RARELY(any_special(space, extreme)))
+    else if (BE_RARELY(space.any(extreme)))
       unit = normalise(a, space.cells(), select(extreme, top, splat<Lane>(1)));
     shifted = false;
     if (recipe.cluster > 0) centre(timed);
@@ -118,7 +119,7 @@ struct Exponential {
     lifted = Lane{};
     const Mask small = (log_square < -recipe.slack) & (square_norm > Real(0));
     const Mask needy = timed || !sole_operand ? small : small & extreme;
-    if (!is_plain<Space> && BE_RARELY(space.any(needy))) lift(needy);
+    if (BE_RARELY(space.any(needy))) lift(needy);
     if constexpr (Space::adaptive)
       log_radius[0] = Real(0.5) * (log_square + log2_above(space.norm(taylor.power[0])));
   }
@@ -144,14 +145,11 @@ struct Exponential {
     Lane radius = recipe.cluster * magnitude(mu);
     // A small shift gains nothing. With a t its size is still open, as the powers serve every t.
     if (!timed) radius = select(radius > power_of_two(-unit.exponent), radius, Lane{});
-    if (!is_plain<Space> && !space.any(radius > Real(0))) return;
+    if (!space.any(radius > Real(0))) return;
     Lane spread{};
     space.each_diagonal(
         a, [&](Number entry, int) BE_LAMBDA { spread = larger(spread, magnitude(entry - mu)); });
-    if constexpr (is_plain<Space>)  // still at most the norm
-      spread = Space::fixed_order == 2 ? Real(0.999) * spread + structure.largest_rate
-                                       : larger(spread, structure.largest_rate);
-    if (!any_special(space, space.most(spread) < radius)) return;
+    if (!space.any(space.most(spread) < radius)) return;
     space.each_diagonal(a, [&](Number& entry, int i) BE_LAMBDA {
       space.set(spare, i, entry);
       entry = entry - mu;
@@ -194,8 +192,7 @@ struct Exponential {
     if (BE_RARELY(structure.any_one_sign))
       log_norm = select(positive, structure.log_norm(log_norm, recipe), log_norm);
     // As a branch, this lets the processor run ahead of the norms.
-    Lane excess = log_norm - scheme->log_threshold;
-    if constexpr (is_plain<Space>) excess = select(space.special, Lane{}, excess);
+    const Lane excess = log_norm - scheme->log_threshold;
     squarings = Lane{};
     if (space.any(excess > Real(0))) squarings = nearest(larger(excess, Lane{}) + Real(0.5));
     set_step(exponent);
@@ -208,10 +205,11 @@ struct Exponential {
   }
 
   // For tA = 2^exponent time unit.
-  BE_INLINE void set_step(Lane exponent) {
-    step =
-        is_plain<Space> ? number(power_of_two(-squarings)) : scale_by(time, exponent - squarings);
+  BE_INLINE void set_step(Lane exponent) { weigh_powers(scale_by(time, exponent - squarings)); }
+
+  BE_INLINE void weigh_powers(Number new_step) {
     Number* weight = taylor.weight;
+    step = new_step;
     weight[0] = step;
     for (int k = 1; k < taylor.count; ++k)
       weight[k] = uses(k) ? weight[left_factor(k)] * weight[right_factor(k)] : Number{};
@@ -232,10 +230,6 @@ struct Exponential {
   template <class Tangent = NoCompanion>
   BE_BULKY void start(Tangent&& tangent = {}) {
     const int n = space.order();
-    if constexpr (is_plain<Space>) {
-      taylor.evaluate_by_rows(*scheme);
-      return space.fill(ones, number(splat<Lane>(1)));
-    }
     if (!Space::adaptive || scheme->nested > 0) {
       taylor.form_inner_factors(*scheme);
       space.multiply(taylor.z, taylor.p, taylor.q, n);

@@ -19,7 +19,6 @@ struct Structure {
   Mask one_sign{};
   bool any_one_sign = false;
   Lane sign{}, unevenness{};
-  Lane largest_rate{};  // off the diagonal, wherever the space always looks for structure
 
   // `top` is the power of two below A's largest part. Without a t, a negative A is of no interest.
   BE_INLINE void find(const Space& space, const Cell* a, Lane top, bool timed,
@@ -32,17 +31,16 @@ struct Structure {
     no_upper = sides.upper.is_zero();
     no_lower = sides.lower.is_zero();
     triangular = no_upper | no_lower;
-    any_triangular = any_special(space, triangular);
+    any_triangular = space.any(triangular);
 
     const Lane low = smaller(sides.upper.low, sides.lower.low);
     const Lane high = larger(sides.upper.high, sides.lower.high);
     const Lane least = larger(low, -high), most = larger(high, -low);
-    largest_rate = most;
     const Lane largest = larger(most, (Real(1) / Real(space.order())) * top);
     one_sign = ((timed ? least : low) >= Real(0)) & (most > Real(0));
     if (recipe.path_factors == 1)
       one_sign = one_sign & (largest > power_of_two(splat<Lane>(recipe.evenness)) * least);
-    if (!BE_RARELY(any_special(space, one_sign)) || space.order() == 1) return;
+    if (!BE_RARELY(space.any(one_sign)) || space.order() == 1) return;
     if constexpr (Space::parts == 2)
       one_sign = one_sign & (larger(sides.upper.imaginary, sides.lower.imaginary) == Real(0));
     if (recipe.log_longest_path == 0) one_sign = select(triangular, Mask{}, one_sign);

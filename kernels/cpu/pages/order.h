@@ -42,8 +42,10 @@ struct Order {
   }
 
   // The same for a vector's worth of small pages at once, by whole blocks of their numbers.
-  static BE_INLINE V energies(const char* first, std::ptrdiff_t stride, int count) {
-    using Block = Columns<Real>;
+  template <int count>
+  static BE_INLINE V energies(const char* first, std::ptrdiff_t stride) {
+    using Wide = WideColumns<Real>;
+    using Block = typename Choice<count >= Wide::depth, Wide, Columns<Real>>::Type;
     V sum{};
     for (int i = 0; i + Block::depth <= count; i += Block::depth) {
       const auto row = [&](int lane) BE_LAMBDA { return first + lane * stride + i * sizeof(Real); };
@@ -70,7 +72,7 @@ struct Order {
       int done = 0;
       for (; N > 1 && n * n * parts < lanes && done + lanes <= run.pages; done += lanes)
         store_unaligned(size + done,
-                        energies(run.first[slot_a] + done * a.page, a.page, n * n * parts));
+                        energies<N * N * parts>(run.first[slot_a] + done * a.page, a.page));
       each(
           run.first[slot_a], a.page,
           [&](Real& x, const char* page) BE_LAMBDA { x = energy(page, n * n * parts); }, done);

@@ -74,6 +74,30 @@ struct LanePages : Group<Space> {
     return x;
   }
 
+  // move(block, entry) over contiguous pages of at least a block's reals. The last one overlaps.
+  template <class Move>
+  static BE_INLINE void each_block(int reals, Move move) {
+    constexpr int wide = WideColumns<Real>::depth;
+    const int whole = wide > Block::depth ? reals / wide * wide : 0;
+    for (int entry = 0; entry < whole; entry += wide) move(WideColumns<Real>{}, entry);
+    for (int entry = whole; entry < reals; entry += Block::depth)
+      move(Block{}, smaller(entry, reals - Block::depth));
+  }
+
+  static BE_INLINE void load_blocks(V* x, const Pointers& from, int reals) {
+    each_block(reals, [&](auto block, int entry) BE_LAMBDA {
+      block = block.gather(from.at(entry));
+      for (int k = 0; k < block.depth; ++k) x[(entry + k) * vectors] = block.column[k];
+    });
+  }
+
+  static BE_INLINE void store_blocks(const V* x, const Pointers& to, int reals) {
+    each_block(reals, [&](auto block, int entry) BE_LAMBDA {
+      for (int k = 0; k < block.depth; ++k) block.column[k] = x[(entry + k) * vectors];
+      block.scatter(to.at(entry));
+    });
+  }
+
   BE_INLINE void load(int slot, Cell* cells, Window window, int rows) const {
     const Strides& strides = this->job.strides[slot];
     const int columns = window.width, reals = rows * columns * parts;
@@ -86,18 +110,10 @@ struct LanePages : Group<Space> {
     BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
       V* x = reinterpret_cast<V*>(cells) + vector;
       const Pointers from = pointers(slot, vector);
-      if (is_entire && reals >= Block::depth &&
-          is_contiguous<Real, parts>(strides, rows, columns)) {
-        for (int next = 0; next < reals; next += Block::depth) {
-          const int entry = smaller(next, reals - Block::depth);  // the last block overlaps
-          const Block block = Block::gather(from.at(entry));
-          for (int k = 0; k < Block::depth; ++k) x[(entry + k) * vectors] = block.column[k];
-        }
-      } else if (is_entire && reals == 1) {
-        x[0] = gather(from, 0);
-      } else {
-        load_strided(x, from, strides, rows, window);
-      }
+      if (is_entire && reals >= Block::depth && is_contiguous<Real, parts>(strides, rows, columns))
+        load_blocks(x, from, reals);
+      else if (is_entire && reals == 1) x[0] = gather(from, 0);
+      else load_strided(x, from, strides, rows, window);
     }
   }
 
@@ -170,22 +186,12 @@ struct LanePages : Group<Space> {
     BE_UNROLL for (int vector = 0; vector < vectors; ++vector) {
       const V* x = reinterpret_cast<const V*>(cells) + vector;
       const Pointers to = pointers(slot, vector);
-      if (!is_entire) {
-        store_window(x, to, this->columns(slot), rows, window);
-        continue;
-      }
-      if (reals < Block::depth) {
+      if (!is_entire) store_window(x, to, this->columns(slot), rows, window);
+      else if (reals >= Block::depth) store_blocks(x, to, reals);
+      else
         for (int lane = 0; lane < lanes; ++lane)
           for (int entry = 0; entry < reals; ++entry)
             to.page[lane][entry] = x[entry * vectors][lane];
-        continue;
-      }
-      for (int next = 0; next < reals; next += Block::depth) {
-        const int entry = smaller(next, reals - Block::depth);
-        Block block;
-        for (int k = 0; k < Block::depth; ++k) block.column[k] = x[(entry + k) * vectors];
-        block.scatter(to.at(entry));
-      }
     }
   }
 };

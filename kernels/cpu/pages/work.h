@@ -55,7 +55,8 @@ BE_INLINE void work_through_runs(const Job& job, const Space& space, unsigned va
     int count = run.pages;
     if constexpr (OperationIn<Space>::light && parts == 1 && Space::fixed_order > 1)
       if (sorted)
-        order.pad(count = work_on_plain_pages<Space, OperationIn>(job, run, next, order.index));
+        order.pad(count = work_on_plain_pages<typename Space::Lane, Space::fixed_order>(
+                      job, run, next, order.index));
     for (int start = 0; start < count; start += Space::pages) {
       const bool consecutive = !sorted && start + Space::pages <= run.pages;
       Pages<Space> pages{{space, job, run, order.index + start, start, consecutive, changed}};
