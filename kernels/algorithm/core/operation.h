@@ -33,9 +33,9 @@ struct Setup : Allocator<Space> {
 struct Operation {
   template <class Space>
   using Core = Exponential<Space>;
-  // Whether a small page takes so few instructions that the CPU should work on two vectors at once,
-  // and first try cpu/pages/plain.h.
-  static constexpr bool light = false;
+  // Whether it is the exponential alone. A small page of that takes so few instructions that the
+  // CPU works on two vectors at once, and first tries cpu/pages/plain.h.
+  static constexpr bool is_expm = false;
   // The CPU has code of its own for each real order up to this one, and each complex order up to
   // half of it. It always has for order 1. Each order lengthens the build, so what is seldom used
   // has fewer.

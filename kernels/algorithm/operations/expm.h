@@ -12,7 +12,7 @@ struct Expm : Operation {
   struct Slots {
     enum { A, t, E };
   };
-  static constexpr bool light = true;
+  static constexpr bool is_expm = true;
 
   Exponential<Space>& core;
 

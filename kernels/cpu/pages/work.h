@@ -53,7 +53,7 @@ BE_INLINE void work_through_runs(const Job& job, const Space& space, unsigned va
     const bool sorted = Space::pages > 1 && order.template sort<Space::fixed_order>(job, run);
     if (!sorted) order.keep(run.pages);
     int count = run.pages;
-    if constexpr (OperationIn<Space>::light && parts == 1 && Space::fixed_order > 1)
+    if constexpr (OperationIn<Space>::is_expm && parts == 1 && Space::fixed_order > 1)
       if (sorted)
         order.pad(count = work_on_plain_pages<typename Space::Lane, Space::fixed_order>(
                       job, run, next, order.index));
@@ -106,7 +106,7 @@ bool prefers_lanes(int n) {
 // The smaller the page, the more independent vectors it takes to fill the processor's waits.
 template <int n, template <class> class OperationIn>
 bool work_fixed(const Job& job) {
-  constexpr bool doubles = parts == 1 && OperationIn<LaneSpace<V, parts, n>>::light;
+  constexpr bool doubles = parts == 1 && OperationIn<LaneSpace<V, parts, n>>::is_expm;
   using Lane = typename Choice<doubles && n == 2, VectorPair<V>, V>::Type;
   return work<LaneSpace<Lane, parts, n>, LanePages, OperationIn>(job);
 }
