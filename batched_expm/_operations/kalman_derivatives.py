@@ -32,11 +32,13 @@ class Track:
         ops, n, p = at.ops, at.n, kalman.width(operands)
         self.at, self.ops, self.kalman, self.steps = at, ops, kalman, kalman.steps(operands)
         self.rows = n, n, p, p, p, n, n, n
-        roundoff = stored_roundoff(at.task, ops, operands)
+        # Cast once, or the terms of a higher derivative would be rounded before they cancel.
+        roundoff, operands = stored_roundoff(at.task, ops, at.operands), in_double(ops, operands)
+        tangents = tangents and in_double(ops, tangents)
         ad, qd, c, r, y, x0, p0, drive = self._matrices(widened(ops, operands, roundoff))
         self.measured, c, r, y = measured_only(ops, c, r, y)
         self.identity = Dual(ops, ops.eye(ad))
-        _, x, covariance = at.run(kalman, *in_double(ops, operands), tol=roundoff, wanted=0b110)
+        _, x, covariance = at.run(kalman, *operands, tol=roundoff, wanted=0b110)
 
         values = ad, qd, c, r, y, x0, p0, drive, unflatten(ops, x, n), unflatten(ops, covariance, n)
         changes: Arrays = (None,) * len(values)

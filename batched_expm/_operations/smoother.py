@@ -42,9 +42,16 @@ class _Later(NamedTuple):
     def smoothed(self, track: Track) -> tuple[Dual, Dual]:
         return track.x + track.p @ self.g, track.p - (track.p @ self.n @ track.p).symmetric()
 
-    def lacks_derivative(self, ops: Arithmetic, track: Track) -> Array:
-        smoothed = self.smoothed(track)[1].value
-        return _is_lost(ops, track.p.value, smoothed, self.m.value, _LARGEST_BEFORE_DERIVATIVE)
+    def guarded(self, track: Track, smoothed: Dual, x: Array) -> Array:
+        """A tangent or cotangent of the smoothed P, with NaN at the steps that lack a derivative.
+
+        Zeros stay, so that a loss which leaves those steps out keeps its gradient.
+        """
+        ops = track.ops
+        lost = _is_lost(
+            ops, track.p.value, smoothed.value, self.m.value, _LARGEST_BEFORE_DERIVATIVE
+        )
+        return ops.set_nan(lost & (ops.total(ops.xp.abs(x)) != 0), x)
 
 
 def _is_lost(ops: Arithmetic, filtered: Array, smoothed: Array, m: Array, share: float) -> Array:
@@ -57,11 +64,6 @@ def _is_lost(ops: Arithmetic, filtered: Array, smoothed: Array, m: Array, share:
     errors = ops.precision(m).roundoff * ops.matmul(reach, xp.abs(filtered)) ** 2
     allowed = share * xp.maximum(ops.diagonal(smoothed), 2.0**-26 * xp.abs(ops.diagonal(filtered)))
     return xp.any(errors > allowed, axis=-1, keepdims=True) & (m.shape[-1] > 1)
-
-
-def _nan_unless_zero(ops: Arithmetic, steps: Array, x: Array) -> Array:
-    """So that a loss which leaves those steps out keeps its gradient."""
-    return ops.set_nan(steps & (ops.total(ops.xp.abs(x)) != 0), x)
 
 
 class Smoother(Filtering):
@@ -80,10 +82,10 @@ class Smoother(Filtering):
 
     def tangent(self, at: Point, tangents: Arrays) -> Arrays:
         track = Track(at, KALMAN, at.operands, tangents)
-        ops, later = at.ops, _Later.of(track)
-        x, covariance = (z.tangent for z in later.smoothed(track))
-        covariance = _nan_unless_zero(ops, later.lacks_derivative(ops, track), covariance)
-        return narrowed(ops, [flatten(ops, z) for z in (x, covariance)], at.operands[0])
+        later = _Later.of(track)
+        x, covariance = later.smoothed(track)
+        found = x.tangent, later.guarded(track, covariance, covariance.tangent)
+        return narrowed(at.ops, [flatten(at.ops, z) for z in found], at.operands[0])
 
     def adjoint(self, at: Point, wanted: Sequence[bool], cotangents: Arrays) -> Arrays:
         """For the cotangents X and Y of the two results, x gets X, P gets Y + X g^T - 2 Y P N, and
@@ -94,7 +96,7 @@ class Smoother(Filtering):
         derivative of its whole gradient along w' - 2 V' h in drive, and 2 V' in Qd.
         """
         ops, (*others, drive) = at.ops, at.operands
-        operands = *others, at.zeros(1, at.n) if drive is None else drive
+        operands = in_double(ops, (*others, at.zeros(1, at.n) if drive is None else drive))
         track = Track(at, KALMAN, operands)
         later, ad, p = _Later.of(track), track.ad, track.p
         in_x, in_p = (
@@ -102,7 +104,7 @@ class Smoother(Filtering):
             for g, like in zip(in_double(ops, cotangents), (track.x, p), strict=True)
         )
         if cotangents[1] is not None:
-            in_p = Dual(ops, _nan_unless_zero(ops, later.lacks_derivative(ops, track), in_p.value))
+            in_p = Dual(ops, later.guarded(track, later.smoothed(track)[1], in_p.value))
         in_p = in_p.symmetric()
         w, v = (track.delayed(track.zeros(z), z) for z in (p @ in_x, p @ in_p @ p))
         in_ad, moved = later.h @ w.T - 2 * later.m @ ad @ v, 2 * ad @ v @ ad.T
@@ -116,7 +118,7 @@ class Smoother(Filtering):
         through = Track(at, KALMAN, operands, tangents).gradients((ones, None, None))
         found = [total(x.value, y.tangent) for x, y in zip(direct, through, strict=True)]
         found[0] = found[0] + pages[2]
-        return narrowed(ops, found, operands[0])
+        return narrowed(ops, found, at.operands[0])
 
 
 SMOOTHER = Smoother()

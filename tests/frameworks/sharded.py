@@ -88,6 +88,22 @@ def check_tracks_of_one_filter():
     assert "all-gather" not in text
 
 
+def check_tracks_of_one_smoother(mesh=LINE):
+    """Without x64, so that its rules are held back until they are lowered."""
+    y = jax.device_put(_draw((8, 3, 1)), NamedSharding(mesh, PartitionSpec("x")))
+
+    def smoothed(ad, y):
+        return be.kalman_smoother(ad, 1, [1, 0], 1, y, 0, 1, engine="kernel").x
+
+    specs = {"in_specs": (PartitionSpec(), PartitionSpec("x")), "out_specs": PartitionSpec("x")}
+    ad, in_shards = _draw((2, 2)) / 2, jax.shard_map(smoothed, mesh=mesh, **specs)
+    whole, by_hand = (
+        jax.jit(jax.grad(lambda ad, y, f=f: (f(ad, y) ** 2).sum())) for f in (smoothed, in_shards)
+    )
+    assert "all-gather" not in compare(whole, ad, y)
+    assert_allclose(by_hand(ad, y), whole(ad, y), rtol=1e-4, atol=1e-5)
+
+
 def check_sampled_systems_taken_back():
     ad = np.eye(2, dtype="float32") + _draw((64, 2, 2)) / 6
     ad = jax.device_put(ad, NamedSharding(LINE, PartitionSpec("x")))
@@ -106,4 +122,5 @@ def check_all():
     check_uneven_shards()
     check_paths_of_one_system()
     check_tracks_of_one_filter()
+    check_tracks_of_one_smoother()
     check_sampled_systems_taken_back()

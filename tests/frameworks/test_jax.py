@@ -152,6 +152,7 @@ def test_sharded_stacks_stay_sharded(axis_type):
         line = jax.make_mesh((4,), ("x",), (AxisType.{axis_type},))
         with jax.set_mesh(line):
             sharded.check_shared_operands_are_not_copied_for_each_page(line)
+            sharded.check_tracks_of_one_smoother(line)
 
         function = jax.grad(lambda a: be.expm(a).sum())
         by_shards = jax.shard_map(function, mesh=mesh, in_specs=layout.spec, out_specs=layout.spec)

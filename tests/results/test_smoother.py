@@ -1,11 +1,13 @@
 """The smoother, against conditioning all states of a track on all that was measured."""
 
+import jax
 import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
 from helpers import filtering_problem
+from helpers_jax import enable_x64, strict_jax
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -117,3 +119,38 @@ def test_after_a_vague_prior_the_slope_of_p_is_right_or_nan(engine, prior):
         found = route(variances)(r).numpy()
         assert np.isfinite(found[0 if prior < 1e3 else 2 :]).all()
         assert not (abs(found / truth - 1) > 10 / prior + 1e-3).any()
+
+
+@pytest.mark.parametrize(
+    ("library", "route"),
+    [
+        (jax, "grad"),
+        (torch.func, "jacrev jacrev"),
+        *(pytest.param(jax, f"{x} {x}", marks=pytest.mark.slow) for x in ("jacfwd", "jacrev")),
+        *(pytest.param(jax, x, marks=pytest.mark.sweep) for x in ("hessian", "jacfwd jacrev")),
+    ],
+)
+def test_derivatives_of_float32_survive_a_vague_prior(library, route):
+    """A straight line whose step a is unknown. JAX is without x64."""
+    y, prior, steps = np.float32([1, 0, 2, 5, 3, 4]), 2.0**21, np.float32([1, 0.5])
+    array = jax.numpy.asarray if library is jax else torch.tensor
+
+    def loss(a):
+        ad = array(np.eye(2, dtype="f4")) + a * array(np.eye(2, k=1, dtype="f4"))
+        found = be.kalman_smoother(ad, 0, [1, 0], 1, y, 0, prior)
+        return found.log_likelihood.sum() + found.x[0, 1] + found.P[3, 1, 1]
+
+    def exactly(a):
+        design, values = mpmath.matrix([[1, a * k] for k in range(1, 7)]), mpmath.matrix(y.tolist())
+        p = (design.T * design + mpmath.eye(2) / prior) ** -1
+        x = p * design.T * values
+        likelihood = mpmath.log(mpmath.det(p)) + (values.T * design * x)[0]  # twice, and shifted
+        return likelihood / 2 + x[1] + p[1, 1]
+
+    for name in route.split():
+        loss = getattr(library, name)(loss)
+    with enable_x64(False), strict_jax():
+        found = (jax.jit(jax.vmap(loss)) if library is jax else torch.vmap(loss))(array(steps))
+    order = 1 if route == "grad" else 2
+    with mpmath.workdps(50):
+        assert_allclose(found, [float(mpmath.diff(exactly, float(a), order)) for a in steps], 1e-4)

@@ -5,7 +5,7 @@ the task's adjoint as its transpose. Both take `filled`, which says where each a
 among the operands and then their tangents; the other places hold None.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -14,10 +14,9 @@ from math import prod
 from typing import Any
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, mlir, partial_eval
 
 from ..._arithmetic import Array, Arrays, Step
 from ..._operations.base import Point, Task
@@ -25,12 +24,12 @@ from ..mapping import map_over
 from ..shortcut import General, Shortcut
 from .backend import JaxBackend
 from .foreign import Destination
+from .rules import Rule, in_double, pushed, register, x64_on
 from .varying import vary, varying_axes
 
 Filled = tuple[bool, ...]
 _evaluate_p = Primitive("batched_expm")
 _tangent_p = Primitive("batched_expm_tangent")
-_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
 @contextmanager
@@ -42,9 +41,14 @@ def _lenient() -> Iterator[None]:
 
 def _precision_for(task: Task, context: Any) -> AbstractContextManager[Any]:
     """Double precision is there for an operation that needs it, whatever the user's arrays get."""
-    if task.operation.works_in_double and set(context.platforms) <= {"cpu", "cuda", "rocm"}:
-        return _enable_x64(True)
-    return nullcontext()
+    return x64_on(context) if task.operation.works_in_double else nullcontext()
+
+
+def _apply(task: Task, rule: Rule, *arguments: Array) -> list[Array]:
+    """A rule for a derivative, in the precision that the task works in."""
+    if task.operation.works_in_double and not JAX.has_float64():
+        return in_double(rule, *arguments)
+    return rule(*arguments)
 
 
 def _given(places: Sequence[Array | None]) -> list[Array]:
@@ -176,27 +180,29 @@ def _evaluate_jvp(arguments: Arrays, tangents: Arrays, *, task: Task, filled: Fi
 
 
 def _tangent_jvp(arguments: Arrays, tangents: Arrays, **parameters: Any) -> Any:
-    moving = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero]
-
-    def function(*moved: Array) -> list[Array]:
-        replaced = dict(enumerate(arguments)) | dict(zip(moving, moved, strict=True))
-        return _tangent(*replaced.values(), **parameters)
-
-    found = jax.jvp(function, [arguments[i] for i in moving], [tangents[i] for i in moving])[1]
+    push, moving = pushed(partial(_tangent, **parameters), tangents)
+    found = _apply(parameters["task"], push, *arguments, *moving)
     # The value goes through the primitive again, so that it can still be transposed.
     return _tangent_p.bind(*arguments, **parameters), found
 
 
-@_lenient()
 def _transpose(cotangents: Arrays, *arguments: Array, task: Task, filled: Filled) -> list[Any]:
     """JAX transposes without conjugating."""
     places, half = _places(arguments, filled), len(filled) // 2
-    wanted = [ad.is_undefined_primal(x) for x in places[half:]]
-    conjugates = [None if type(g) is ad.Zero else JAX.conj(g) for g in cotangents]
-    given = _places(conjugates, tuple(map(bool, task.shapes(places[:half]))))
-    found = vary(_point(task, places[:half]).pull(wanted, given), varying_axes(places[:half]))
-    gradients = [None] * half + [g if g is None else JAX.conj(g) for g in found]
-    return [g for g, there in zip(gradients, filled, strict=True) if there]
+    wanted = tuple(ad.is_undefined_primal(x) for x in places[half:])
+    nonzero = [None if type(g) is ad.Zero else g for g in cotangents]
+    both = places[:half] + _places(nonzero, tuple(map(bool, task.shapes(places[:half]))))
+    present = tuple(x is not None for x in both)
+
+    @_lenient()
+    def pull(*given: Array) -> list[Array]:
+        both = _places(given, present)
+        conjugates = tuple(g if g is None else JAX.conj(g) for g in both[half:])
+        found = _given(_point(task, both[:half]).pull(wanted, conjugates))
+        return [JAX.conj(g) for g in vary(found, varying_axes(both[:half]))]
+
+    gradients = _places(_apply(task, pull, *_given(both)), (False,) * half + wanted)
+    return list(compress(gradients, filled))
 
 
 def _batch(
@@ -227,19 +233,8 @@ def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     )
 
 
-def _register(primitive: Primitive, types: Callable[..., Any], lower: Any, jvp: Any) -> None:
-    compiled = jax.jit(primitive.bind, static_argnames=("task", "filled"))
-
-    def run(*arguments: Array, **parameters: Any) -> Any:
-        with jax.disable_jit(False):
-            return compiled(*arguments, **parameters)
-
-    primitive.multiple_results = True
-    primitive.def_impl(run)
-    primitive.def_abstract_eval(types)
-    mlir.register_lowering(primitive, lower)
-    ad.primitive_jvps[primitive] = jvp
-    batching.primitive_batchers[primitive] = partial(_batch, primitive)
+def _register(primitive: Primitive, types: Any, lower: Any, jvp: Any) -> None:
+    register(primitive, ("task", "filled"), types, lower, jvp, partial(_batch, primitive))
 
 
 _register(_evaluate_p, partial(_result_types, 1), _lower_evaluate, _evaluate_jvp)
