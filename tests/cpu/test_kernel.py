@@ -93,6 +93,27 @@ def test_the_pass_over_plain_pages_changes_no_bit(n, dtype, share):
         assert_array_equal(function(a), function(np.repeat(a, 2, axis=0)[::2]))
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("n", [2, 3, 4])
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_nor_does_it_where_a_plain_page_turns_special(n, dtype, tol):
+    """Every eighth page crosses a border in small steps, and the others cross into squaring."""
+    rng, eye, count = np.random.default_rng(n), np.eye(n), 512
+    x, through = rng.standard_normal((n, n)), np.linspace(-1, 1, count)[:, None, None]
+    rates = 2 - eye * 2 * n
+    for border in (
+        x * 2 ** (3 * through - 12),
+        x * 2 ** (3 * through + 12),
+        x * 2**through - 4 * eye,
+        x / 20 + eye * 2**through,
+        rates - np.eye(n, k=1) * (2 - 2 ** (6 * through - 6)),
+    ):
+        a = x * np.geomspace(0.1, 4, 8 * count)[:, None, None]
+        a[::8] = border
+        a = a.astype(dtype)
+        assert_array_equal(be.expm(a, tol=tol), be.expm(np.repeat(a, 2, axis=0)[::2], tol=tol))
+
+
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @pytest.mark.parametrize("inputs", [5, 6, 33])
 def test_a_diagonal_hold_with_many_inputs(dtype, inputs):

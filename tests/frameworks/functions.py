@@ -76,14 +76,11 @@ def difference(function):
     return (function(A + 1e-5 * V) - function(A - 1e-5 * V)) / 2e-5
 
 
-def check_shard_map(names, engine):
-    """Data-parallel training, on two devices: each has all of A, and its own data."""
-    import jax
-    from jax.sharding import AxisType, PartitionSpec
+DATA = np.linspace(0.5, 1, 16).reshape(4, 2, 2)
 
-    mesh = jax.make_mesh((2,), ("data",), axis_types=(AxisType.Auto,))
-    whole, cut = PartitionSpec(), PartitionSpec("data")
-    data = np.linspace(0.5, 1, 16).reshape(4, 2, 2)
+
+def with_data(name, engine):
+    """The function of one A that all pages share, and of their data."""
     beside_data = {  # where A itself is an operand, and meets the data only inside the function
         "expm": lambda a, d: be.expm(a, d, engine=engine),
         "discretize": lambda a, d: be.discretize(a, d, 0.5, engine=engine).Bd,
@@ -93,10 +90,45 @@ def check_shard_map(names, engine):
         "kalman_filter": lambda a, d: be.kalman_filter(a, 1, a, 1, d, 0, 1, engine=engine).x,
         "kalman_smoother": lambda a, d: be.kalman_smoother(a, 1, a, 1, d, 0, 1, engine=engine).x,
     }
+    return beside_data.get(name, lambda a, d: FUNCTIONS[name](a * d, engine=engine))
+
+
+def check_shard_map(names, engine):
+    """Data-parallel training, on two devices: each has all of A, and its own data."""
+    import jax
+    from jax.sharding import AxisType, PartitionSpec
+
+    mesh = jax.make_mesh((2,), ("data",), axis_types=(AxisType.Auto,))
+    whole, cut = PartitionSpec(), PartitionSpec("data")
     for name in names:
-        of_product = lambda a, d, name=name: FUNCTIONS[name](a * d, engine=engine)  # noqa: E731
-        function = beside_data.get(name, of_product)
+        function = with_data(name, engine)
         in_shards = jax.shard_map(function, mesh=mesh, in_specs=(whole, cut), out_specs=cut)
-        found = jax.jit(jax.grad(squares(lambda a, f=in_shards: f(a, data))))(A)
-        truth = difference(squares(lambda a, f=function: f(a, data)))
+        found = jax.jit(jax.grad(squares(lambda a, f=in_shards: f(a, DATA))))(A)
+        truth = difference(squares(lambda a, f=function: f(a, DATA)))
         np.testing.assert_allclose((found * V).sum(), truth, rtol=1e-6, err_msg=name)
+
+
+def check_explicit_mesh(names, engine, second):
+    """The same where the layout is part of each array's type, with slopes in both modes."""
+    import jax
+    from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+    mesh = jax.make_mesh((2,), ("data",), axis_types=(AxisType.Explicit,))
+    data = jax.device_put(DATA, NamedSharding(mesh, PartitionSpec("data")))
+    for name in names:
+        function = with_data(name, engine)
+
+        def slopes(a, d, function=function):
+            loss = squares(lambda a: function(a, d))
+            if second:
+                return jax.jvp(lambda a: (jax.grad(loss)(a) * V).sum(), (a,), (V,))[1]
+            return (jax.grad(loss)(a) * V).sum(), jax.jvp(loss, (a,), (V,))[1]
+
+        loss = squares(lambda a, f=function: f(a, DATA))
+        truth = difference(
+            jax.jit(lambda a, f=loss: (jax.grad(f)(a) * V).sum()) if second else loss
+        )
+        with jax.set_mesh(mesh):
+            compiled = jax.jit(slopes).lower(A, data).compile()
+            np.testing.assert_allclose(compiled(A, data), truth, rtol=1e-6, err_msg=name)
+        assert "all-gather" not in compiled.as_text(), name

@@ -88,7 +88,7 @@ def check_tracks_of_one_filter():
     assert "all-gather" not in text
 
 
-def check_tracks_of_one_smoother(mesh=LINE):
+def check_tracks_of_one_smoother(mesh):
     """Without x64, so that its rules are held back until they are lowered."""
     y = jax.device_put(_draw((8, 3, 1)), NamedSharding(mesh, PartitionSpec("x")))
 
@@ -122,5 +122,4 @@ def check_all():
     check_uneven_shards()
     check_paths_of_one_system()
     check_tracks_of_one_filter()
-    check_tracks_of_one_smoother()
     check_sampled_systems_taken_back()

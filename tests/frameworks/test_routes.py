@@ -167,6 +167,15 @@ def test_jax(name, route):
 LOOPS = ["propagate", "kalman_filter"]
 
 
+def on_two_devices(check):
+    in_new_process(
+        f"import sys; sys.path += {sys.path}; import functions; functions.{check}",
+        XLA_FLAGS="--xla_force_host_platform_device_count=2",
+        JAX_PLATFORMS="cpu",
+        JAX_ENABLE_X64="1",
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "engine"),
@@ -177,13 +186,23 @@ LOOPS = ["propagate", "kalman_filter"]
     ],
 )
 def test_shard_map_sums_the_gradient_of_a_replicated_operand(names, engine):
-    in_new_process(
-        f"import sys; sys.path += {sys.path}; import functions\n"
-        f"functions.check_shard_map({names}, {engine!r})",
-        XLA_FLAGS="--xla_force_host_platform_device_count=2",
-        JAX_PLATFORMS="cpu",
-        JAX_ENABLE_X64="1",
-    )
+    on_two_devices(f"check_shard_map({names}, {engine!r})")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("names", "engine", "second"),
+    [
+        (["discretize", "undiscretize", "propagate"], "kernel", False),
+        (["expm"], "portable", True),
+        *(
+            pytest.param(list(FUNCTIONS), *x, marks=pytest.mark.sweep)
+            for x in [("kernel", False), ("kernel", True), ("portable", False)]
+        ),
+    ],
+)
+def test_derivatives_on_an_explicit_mesh(names, engine, second):
+    on_two_devices(f"check_explicit_mesh({names}, {engine!r}, {second})")
 
 
 @every_function

@@ -16,7 +16,7 @@ from ..._operations.base import Task
 from ..base import Backend
 from ..chunks import even_share
 from . import foreign
-from .varying import vary, varying_axes
+from .mesh import vary, varying_axes
 
 _FLOAT64 = np.dtype(np.float64)
 

@@ -24,8 +24,8 @@ from ..mapping import map_over
 from ..shortcut import General, Shortcut
 from .backend import JaxBackend
 from .foreign import Destination
+from .mesh import on_any_mesh, vary, varying_axes
 from .rules import Rule, in_double, pushed, register, x64_on
-from .varying import vary, varying_axes
 
 Filled = tuple[bool, ...]
 _evaluate_p = Primitive("batched_expm")
@@ -71,11 +71,22 @@ def _evaluate(task: Task, operands: Arrays) -> Arrays:
     return _places(results, tuple(map(bool, task.shapes(operands))))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+def _one_a_page(*arguments: Array) -> Array:
+    return sum(jnp.sum(x, axis=(-2, -1), keepdims=True) for x in arguments)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
 @_lenient()
-def _map_pages(function: Step, options: tuple[Any, ...], operands: Arrays) -> Arrays:
+def _map_pages(function: Step, options: tuple[Any, ...], count: int, operands: Arrays) -> Arrays:
     where = Destination(jax.default_backend(), jax.device_count())
-    return function(*options, PrimitiveBackend(where, operands), *operands)
+
+    def run(*operands: Array) -> list[Array]:
+        return list(function(*options, PrimitiveBackend(where, operands), *operands))
+
+    def types(*given: Any) -> list[Any]:
+        return jax.make_jaxpr(_one_a_page)(*given).out_avals * count
+
+    return tuple(on_any_mesh(run, types)(*operands))
 
 
 @lru_cache(maxsize=256)
@@ -109,8 +120,8 @@ class PrimitiveBackend(JaxBackend):
         self, function: Step, operands: Arrays, shapes: Sequence[tuple[int, int]]
     ) -> Arrays:
         if isinstance(function, partial):
-            return _map_pages(function.func, function.args, operands)
-        return _map_pages(function, (), operands)
+            return _map_pages(function.func, function.args, len(shapes), operands)
+        return _map_pages(function, (), len(shapes), operands)
 
 
 JAX = PrimitiveBackend(Destination("unknown", 1, "it is not known where the code will run"))
@@ -121,7 +132,7 @@ def _result_types(halves: int, *types: Any, task: Task, filled: Filled) -> list[
     """Each result is laid out over devices as an elementwise function of the arguments would be."""
 
     def results(*arguments: Array) -> list[Array]:
-        pages = sum(jnp.sum(x, axis=(-2, -1), keepdims=True) for x in arguments)
+        pages = _one_a_page(*arguments)
         operands = _places(arguments, filled)[: len(filled) // halves]
         shapes = task.shapes(operands)
         if task.operation.sums:
@@ -153,7 +164,8 @@ def _lower_evaluate(ctx: Any, *arguments: Any, task: Task, filled: Filled) -> An
         return _given(backend.compute(task, _places(arguments, filled)))
 
     with _precision_for(task, ctx.module_context):
-        return mlir.lower_fun(compute, multiple_results=True)(ctx, *arguments)
+        function = on_any_mesh(compute, lambda *_: ctx.avals_out)
+        return mlir.lower_fun(function, multiple_results=True)(ctx, *arguments)
 
 
 def _point(task: Task, operands: Arrays) -> Point:
@@ -162,9 +174,12 @@ def _point(task: Task, operands: Arrays) -> Point:
 
 @_lenient()
 def _tangent(*arguments: Array, task: Task, filled: Filled) -> list[Array]:
-    places, half = _places(arguments, filled), len(filled) // 2
-    found = _point(task, places[:half]).push(places[half:])
-    return vary(_given(found), varying_axes(arguments))
+    def push(*arguments: Array) -> list[Array]:
+        places, half = _places(arguments, filled), len(filled) // 2
+        found = _point(task, places[:half]).push(places[half:])
+        return vary(_given(found), varying_axes(arguments))
+
+    return on_any_mesh(push, partial(_result_types, 2, task=task, filled=filled))(*arguments)
 
 
 def _lower_tangent(ctx: Any, *arguments: Any, task: Task, filled: Filled) -> Any:
@@ -201,7 +216,8 @@ def _transpose(cotangents: Arrays, *arguments: Array, task: Task, filled: Filled
         found = _given(_point(task, both[:half]).pull(wanted, conjugates))
         return [JAX.conj(g) for g in vary(found, varying_axes(both[:half]))]
 
-    gradients = _places(_apply(task, pull, *_given(both)), (False,) * half + wanted)
+    rule = on_any_mesh(pull, lambda *types: compress(_places(types, present), wanted))
+    gradients = _places(_apply(task, rule, *_given(both)), (False,) * half + wanted)
     return list(compress(gradients, filled))
 
 
