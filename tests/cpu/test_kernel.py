@@ -106,7 +106,7 @@ def test_nor_does_it_where_a_plain_page_turns_special(n, dtype, tol):
         x * 2 ** (3 * through + 12),
         x * 2**through - 4 * eye,
         x / 20 + eye * 2**through,
-        rates - np.eye(n, k=1) * (2 - 2 ** (6 * through - 6)),
+        (rates - np.eye(n, k=1) * (2 - 2 ** (6 * through - 6))) * 2 ** rng.random((count, 1, 1)),
     ):
         a = x * np.geomspace(0.1, 4, 8 * count)[:, None, None]
         a[::8] = border
