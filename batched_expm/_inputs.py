@@ -196,7 +196,7 @@ def gather(
         data[i] = value.data
     strong, weak = [x.dtype for x in values if not x.weak], [x.dtype for x in values if x.weak]
     checked = _Checked(
-        min(natives) if natives else 0,
+        [*natives, 0][0],
         *backend.common_dtype(strong, weak),
         [meant.get(i) for i in range(len(operands))],
         0 if type(axis) is int and axis == -1 else _axes_after_time(values, axis),

@@ -24,7 +24,7 @@ from cuda_fixtures import (  # noqa: F401
 )
 from helpers_jax import strict_jax
 
-collect_ignore = ["cuda/cupy"]  # it has a command of its own
+collect_ignore = ["cuda/real_cupy"]  # it has a command of its own
 gc.set_threshold(50_000)  # full passes over the frameworks' heaps took a twentieth of the time
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # three libraries share one GPU
 os.environ.setdefault("BATCHED_EXPM_CACHE", str(cache.FOLDER / "nvrtc"))

@@ -131,7 +131,7 @@ class Logarithm:
             s = xp.where(going, own * s + other * inverse, s)
             return going & (gap > recipe.roundoff), s, e, steps + 1
 
-        start = going, root, e, ops.number(0, ops.real(root))
+        start = going, root, e, ops.xp.zeros_like(ops.real(self.eye[:1, :1]))
         going, _, e, _ = ops.until(recipe.most_steps, step, start)
         return ops.set_nan(going, 0.5 * e)
 

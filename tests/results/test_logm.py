@@ -269,8 +269,11 @@ def test_a_bad_page_of_undiscretize_harms_no_other():
     ],
 )
 def test_compat_gives_what_scipy_gives(a):
+    def page_by_page(a):  # as an older SciPy takes no stack
+        return scipy.linalg.logm(a) if a.ndim == 2 else np.array([page_by_page(x) for x in a])
+
     outcomes = []
-    for logm in for_scipy.logm, scipy.linalg.logm:
+    for logm in for_scipy.logm, page_by_page:
         with warnings.catch_warnings(record=True, action="always") as caught:
             x = logm(np.array(a))
         outcomes.append((x, {w.category for w in caught} - {RuntimeWarning}))

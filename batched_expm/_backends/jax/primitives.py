@@ -234,8 +234,9 @@ def _batch(
     return found, [0] * len(found)
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """The filter is not asked for a mean and a covariance that compiled code does not use."""
+    equation = others[-1]  # later releases pass more before it
     task, inputs = equation.params["task"], [any(used)] * len(equation.invars)
     if not any(used):
         return inputs, None

@@ -1,4 +1,4 @@
-// The state of the stand-in driver, which the stand-in runtime of tests/cuda/cupy shares.
+// The state of the stand-in driver, which the stand-in runtime of tests/cuda/real_cupy shares.
 #pragma once
 
 #include <functional>
