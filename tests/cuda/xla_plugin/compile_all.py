@@ -31,6 +31,9 @@ A100 = {
     "threads_per_warp": 32,
 }
 PAGES = 192
+# A loop betrays the portable engine, but for the gradients of these: Gd's second derivatives have
+# no kernel, and the filter's rules eliminate one sensor after the other.
+LOOPS_IN_GRADIENT = {"diffusion_reverse", "kalman_reverse", "smoother"}
 
 
 def two_devices():
@@ -43,11 +46,11 @@ def two_devices():
     ).devices
 
 
-def faults(text, pages):
+def faults(text, pages, may_loop):
     """What is wrong with compiled code in which a device should have so many pages."""
     calls = [x for x in text.splitlines() if 'custom_call_target="batched_expm_cuda"' in x]
     found = [] if calls else ["no kernel"]
-    found += [word for word in ("all-gather", " while(") if word in text]
+    found += [word for word in ["all-gather"] + [" while("] * (not may_loop) if word in text]
     lengths = {int(x) for call in calls for x in re.findall(r"f32\[(\d+),\d+,\d+\]", call)}
     return len(calls), found + [f"a call on {x} pages" for x in lengths if x > pages]
 
@@ -80,7 +83,9 @@ def compile_operation(operation, devices):
         return sum((x * x).sum() for x in jax.tree.leaves(value(operands)))
 
     for function in value, jax.value_and_grad(loss):
-        yield faults(jax.jit(function).lower(operands).compile().as_text(), PAGES // len(devices))
+        text = jax.jit(function).lower(operands).compile().as_text()
+        may_loop = function is not value and operation.name in LOOPS_IN_GRADIENT
+        yield faults(text, PAGES // len(devices), may_loop)
 
 
 def main(folder, *names):
@@ -91,6 +96,7 @@ def main(folder, *names):
     import jax
     import standin
 
+    from batched_expm import _contract as contract
     from batched_expm._backends.jax import foreign
     from batched_expm._operations import OPERATIONS
 
@@ -101,7 +107,7 @@ def main(folder, *names):
     print(f"JAX {jax.__version__}; the calls of our kernels in code compiled for A100s")
     print("| | value | with gradient | value, sharded | with gradient, sharded |")
     print("|---|--:|--:|--:|--:|")
-    for name in names or OPERATIONS:
+    for name in names or [x for x, y in OPERATIONS.items() if y.kernel in contract.operations()]:
         found = [
             x for count in (1, 2) for x in compile_operation(OPERATIONS[name], devices[:count])
         ]
