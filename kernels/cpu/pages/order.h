@@ -70,7 +70,7 @@ struct Order {
                           };
     if (a.page) {
       int done = 0;
-      for (; N > 1 && n * n * parts < lanes && done + lanes <= run.pages; done += lanes)
+      for (; N > 1 && n * n * parts <= lanes + 1 && done + lanes <= run.pages; done += lanes)
         store_unaligned(size + done,
                         energies<N * N * parts>(run.first[slot_a] + done * a.page, a.page));
       each(
@@ -88,13 +88,13 @@ struct Order {
     return true;
   }
 
-  // Each pass takes out the pages below a limit, which grows by about one squaring. A page's key is
+  // Each pass takes out the pages below a limit, which grows by one squaring. A page's key is
   // the float of its size, with its number in the last bits.
   BE_INLINE void sift(Real* size, int pages) {
     using Keys = Vector<int>;
     using Sizes = Vector<Real, keys_at_once * sizeof(Real)>;
-    constexpr int page_bits = longest_run - 1, growth = 3 << 22;
-    constexpr int first_limit = 0x40400000;  // 3, below which few pages need a squaring
+    constexpr int page_bits = longest_run - 1, growth = 2 << 23;  // a factor of 4
+    constexpr int first_limit = 0x3fa00000;  // 1.25, below which few pages need a squaring
     int keys[longest_run + keys_at_once];
     store_unaligned(size + pages, Sizes{});
     const Keys numbers = __builtin_convertvector(lane_numbers<Vector<float>>(), Keys);
