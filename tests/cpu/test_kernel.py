@@ -100,7 +100,7 @@ def test_nor_does_it_where_a_plain_page_turns_special(n, dtype, tol):
     """Every eighth page crosses a border in small steps, and the others cross into squaring."""
     rng, eye, count = np.random.default_rng(n), np.eye(n), 512
     x, through = rng.standard_normal((n, n)), np.linspace(-1, 1, count)[:, None, None]
-    rates = 2 - eye * 2 * n
+    rates = 2 - 2 * eye
     for border in (
         x * 2 ** (3 * through - 12),
         x * 2 ** (3 * through + 12),

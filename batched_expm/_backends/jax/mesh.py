@@ -45,9 +45,11 @@ def on_any_mesh(function: Callable[..., Any], results: Callable[..., Any]) -> Ca
 
     On an explicit mesh, JAX would refuse to join a sharded stack with a block that its pages share.
     """
+    if not hasattr(jax.sharding, "auto_axes"):  # as in JAX 0.5
+        return function
 
     def run(*arguments: Any) -> Any:
-        types = [jax.typeof(x) for x in jax.tree.leaves(arguments) if hasattr(jax, "typeof")]
+        types = [jax.typeof(x) for x in jax.tree.leaves(arguments)]
         if not (sharded := [x.sharding for x in types if any(x.sharding.spec)]):
             return function(*arguments)
         layouts = [x.sharding.update(mesh=sharded[0].mesh) for x in results(*types)]
