@@ -196,7 +196,7 @@ def gather(
         data[i] = value.data
     strong, weak = [x.dtype for x in values if not x.weak], [x.dtype for x in values if x.weak]
     checked = _Checked(
-        [*natives, 0][0],
+        [*natives, 0][0],  # the compiler of PyTorch 2.6 has no `min` of a dict
         *backend.common_dtype(strong, weak),
         [meant.get(i) for i in range(len(operands))],
         0 if type(axis) is int and axis == -1 else _axes_after_time(values, axis),
